@@ -1,0 +1,1 @@
+"""Visits, their history, formulas and files."""

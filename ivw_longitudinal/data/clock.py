@@ -1,0 +1,161 @@
+"""Putting numbers, durations and calendar dates on one time axis."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, ModelError, listing
+from .values import MISSING_AMONG_NUMBERS
+
+_DAY = 86_400.0
+SECONDS = {
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3_600.0,
+    "days": _DAY,
+    "weeks": 7 * _DAY,
+    "months": 365.25 * _DAY / 12,
+    "years": 365.25 * _DAY,
+}
+_YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d{2})((?:[ T].*)?)")
+_YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?")
+_MONTH_NAME = re.compile(r"(?=.*[A-Za-z]{3})(?=.*\d{4})(?=.*(?<!\d)\d{1,2}(?!\d)).*")
+_DURATION = re.compile(
+    r"-?[\d.]+\s*(days?|d|hours?|h|minutes?|min|seconds?|s|W)\b.*|\d+:\d\d:\d\d(\.\d+)?|P\d.*"
+)
+
+
+def looks_like_date(value: Any) -> bool:
+    """Whether a value is a date, or text that spells one."""
+    if isinstance(value, str):
+        return bool(_YEAR_FIRST.fullmatch(value) or _YEAR_LAST.fullmatch(value))
+    return isinstance(value, date | np.datetime64)
+
+
+def is_duration(value: Any) -> bool:
+    """Whether a value is a length of time."""
+    return isinstance(value, timedelta | np.timedelta64)
+
+
+def unit_name(unit: Any) -> str:
+    """The plural name of a unit of time."""
+    name = str(unit).lower().removesuffix("s") + "s"
+    if name not in SECONDS:
+        raise ModelError(f"unit={unit!r} is not valid. Choose from {listing(SECONDS, 10)}.")
+    return name
+
+
+def _day_comes_first(texts: Mapping[str, list[str]], dayfirst: bool | None) -> bool:
+    found = [(name, m) for name in texts for m in map(_YEAR_LAST.fullmatch, texts[name]) if m]
+    for name, match in found:
+        if len(match[3]) == 2:
+            raise DataError(
+                f"Column {name!r} has dates with two-digit years, such as {match[0]!r}, so their "
+                "century and whether they are day-first are unclear. Set date_format, such as "
+                "date_format='%d/%m/%y' (dayfirst alone is not enough)."
+            )
+    if dayfirst is not None:
+        return dayfirst
+    day = next((m[0] for _, m in found if int(m[1]) > 12), None)
+    month = next((m[0] for _, m in found if int(m[2]) > 12), None)
+    if day and month:
+        raise DataError(
+            f"The dates mix day-first ({day!r}) and month-first ({month!r}), so dayfirst cannot "
+            "be set. Write them one way, best as year-month-day."
+        )
+    unclear = next(((name, m[0]) for name, m in found if int(m[1]) != int(m[2])), None)
+    if unclear and not (day or month):
+        raise DataError(
+            f"Dates in column {unclear[0]!r}, such as {unclear[1]!r}, could be day-first or "
+            "month-first. Set dayfirst=True or dayfirst=False."
+        )
+    return bool(day)
+
+
+def _read_texts(texts: list[str], dayfirst: bool, date_format: str | None) -> pd.Series:
+    """Dates or durations, with NaT for the text that is neither."""
+    if date_format is None and 2 * sum(bool(_DURATION.fullmatch(t)) for t in texts) > len(texts):
+        known = [text if _DURATION.fullmatch(text) else None for text in texts]
+        return pd.Series(pd.to_timedelta(known, errors="coerce"))
+    dates = pd.Series(pd.NaT, index=range(len(texts)), dtype="datetime64[us, UTC]")
+    if date_format is not None:
+        dates = pd.to_datetime(pd.Series(texts), format=date_format, errors="coerce", utc=True)
+    spelled: list[str | None] = []
+    for text in texts:
+        if date_format is None and (match := _YEAR_LAST.fullmatch(text)):
+            day, month = (match[1], match[2]) if dayfirst else (match[2], match[1])
+            spelled.append(f"{match[3]}-{month}-{day}{match[4]}" if int(month) <= 12 else None)
+        else:
+            clear = _YEAR_FIRST.fullmatch(text) or _MONTH_NAME.fullmatch(text)
+            spelled.append(text if clear else None)
+    others = pd.to_datetime(
+        pd.Series(spelled, dtype=object), format="mixed", errors="coerce", utc=True
+    )
+    return dates.dt.tz_localize(None).fillna(others.dt.tz_localize(None))
+
+
+def read_time_columns(
+    columns: Mapping[str, pd.Series], dayfirst: bool | None, date_format: str | None
+) -> dict[str, pd.Series]:
+    """Read the text among some columns as dates or durations; the rest is left as it is.
+
+    The order of day and month is settled by all the columns together.
+    """
+    parts = {}
+    for name, column in columns.items():
+        if column.dtype.kind not in "iufMm":
+            codes, distinct = pd.factorize(column)
+            parts[name] = codes, [str(value) for value in distinct]
+        elif date_format is not None and "%Y%m%d" in date_format and column.dtype.kind in "iuf":
+            codes, distinct = pd.factorize(column)
+            parts[name] = codes, [f"{value:.0f}" for value in distinct]
+    texts = {name: distinct for name, (_, distinct) in parts.items()}
+    first = date_format is None and _day_comes_first(texts, dayfirst)
+    result = dict(columns)
+    for name, (codes, distinct) in parts.items():
+        values = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
+        if date_format is not None or values.isna().any():
+            values = _read_texts(distinct, first, date_format)
+        unread = [
+            text
+            for text, lost in zip(distinct, values.isna(), strict=True)
+            if lost and text.lower() not in MISSING_AMONG_NUMBERS
+        ]
+        if unread:
+            raise DataError(
+                f"Column {name!r} has values that are not times: {listing(unread)}. Use numbers, "
+                "durations or dates such as 2024-03-31, or check dayfirst and date_format."
+            )
+        result[name] = values.reindex(codes).reset_index(drop=True)
+    return result
+
+
+def elapsed(values: Any, origin: Any, unit: str | None, name: str, dated: bool) -> Any:
+    """Times as floats, measured from the origin.
+
+    Where the visits are `dated`, a number or a duration counts from the origin already.
+    """
+    values = np.asarray(values)
+    if values.dtype.kind == "M":
+        if not dated:
+            raise DataError(
+                f"{name} holds dates, but the visit times are not dates. Give both the same way."
+            )
+        values, origin = values - origin, None
+    elif dated:
+        origin = None
+    if values.dtype.kind == "m":
+        if unit is None:
+            raise DataError(
+                f"{name} holds durations, but the visit times are plain numbers. Set unit to "
+                "theirs, such as unit='days'."
+            )
+        values = values / np.timedelta64(1, "s") / SECONDS[unit_name(unit)]
+    values = values.astype(float, copy=False)
+    return values if origin is None else values - elapsed(origin, None, unit, "origin", False)

@@ -1,0 +1,37 @@
+"""The data sets that come with the package."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+
+from ..validation import check_choice
+
+DATASETS = ("pbcseq", "adni_synthetic")
+
+
+def dataset_path(name: str) -> Path:
+    """The file of a bundled data set."""
+    check_choice("name", name, DATASETS)
+    # A wheel carries the repository's data folder inside the package.
+    here = Path(__file__).parent
+    folder = here / "bundled" if (here / "bundled").is_dir() else here.parents[1] / "data"
+    return folder / f"{name}.csv"
+
+
+def load_dataset(name: str) -> pd.DataFrame:
+    """Load a bundled data set.
+
+    Parameters
+    ----------
+    name : {"pbcseq", "adni_synthetic"}
+        The Mayo Clinic follow-up of 312 patients with primary biliary cirrhosis (Murtaugh and
+        others, 1994), or a synthetic cohort with the columns of ADNIMERGE.
+
+    Returns
+    -------
+    DataFrame
+        One row per visit.
+    """
+    return pd.read_csv(dataset_path(name), float_precision="round_trip")

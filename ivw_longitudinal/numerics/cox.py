@@ -1,0 +1,244 @@
+"""The Cox partial likelihood on counting-process data, and its residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import ConvergenceError, DataError, listing
+from . import Array
+from .risk_sets import RiskSets, running_sums_cancel
+from .solves import dependent_columns
+
+_MAX_ITERATIONS = 60
+_MAX_HALVINGS = 30
+# A coefficient diverges when its variance has grown by this factor from its value at zero.
+_DIVERGED = 1e9
+
+
+@dataclass(frozen=True)
+class _State:
+    """The likelihood's parts at one value of the coefficients."""
+
+    coef: Array
+    loglik: float
+    log_risk: Array  # per interval, less `shift`
+    shift: float
+    risk: Array
+    denominator: Array  # per factor of the likelihood
+    exact: bool
+
+
+class CoxFit:
+    """A fitted Cox model. Results per interval are in the order of the input.
+
+    The likelihood has one factor per event time under Breslow's rule, and one per event under
+    Efron's. `event_weight` weighs each event without changing the risk sets.
+    """
+
+    def __init__(
+        self,
+        sets: RiskSets,
+        x: Array,
+        names: Sequence[str],
+        ties: str = "breslow",
+        event_weight: Array | None = None,
+    ):
+        self.sets, self.names = sets, list(names)
+        self._x = np.empty((x.shape[1], len(x)))
+        for column, values in zip(self._x, x.T, strict=True):
+            column[:] = values[sets.order]
+        self._centre = self._x.mean(axis=1)
+        self._x -= self._centre[:, None]
+        spread = np.sqrt(np.einsum("pn,pn->p", self._x, self._x) / len(x))
+        self._scale = np.where(spread > 1e-13 * abs(self._centre), spread, np.inf)
+        self._x /= self._scale[:, None]
+
+        self._weight = np.zeros(len(x))
+        self._weight[sets.events] = (
+            1 if event_weight is None else event_weight[sets.order[sets.events]]
+        )
+        self._observed = self._x @ self._weight
+        self._events = self._mass = self._by_time(self._weight[sets.events])
+        self._efron = ties == "efron" and len(sets.times) < len(sets.events)
+        if self._efron:
+            tied = np.bincount(sets.event_time)
+            rank = np.arange(len(sets.events)) - (np.cumsum(tied) - tied)[sets.event_time]
+            self._share = rank / tied[sets.event_time]
+            self._mass = (self._events / tied)[sets.event_time]
+
+        self._state, self._means, self._information = self._maximise()
+        self._variance = np.linalg.inv(self._information)
+        self.coef = self._state.coef / self._scale
+        self.covariance = self._variance / np.outer(self._scale, self._scale)
+        self.loglik = self._state.loglik
+
+    def _by_time(self, per_event: Array) -> Array:
+        return np.bincount(self.sets.event_time, per_event, len(self.sets.times))
+
+    def _per_factor(self, at_risk: Array, values: Array) -> Array:
+        if not self._efron:
+            return at_risk
+        when = self.sets.event_time
+        return at_risk[when] - self._share * self._by_time(values[self.sets.events])[when]
+
+    def _accumulate(self, per_factor: Array, state: _State) -> Array:
+        """Integrate a value against each interval's fitted intensity."""
+        sets, jumps = self.sets, per_factor / state.denominator
+        total = sets.sum_while_at_risk(self._by_time(jumps) if self._efron else jumps, state.exact)
+        if self._efron:
+            total[sets.events] -= self._by_time(jumps * self._share)[sets.event_time]
+        total *= state.risk
+        return total
+
+    def _evaluate(self, coef: Array) -> _State:
+        log_risk = coef @ self._x
+        shift = float(log_risk.max())
+        log_risk -= shift
+        risk = np.exp(log_risk)
+        risk[self.sets.idle] = 0
+        total = self.sets.sum_at_risk(risk, exact=False)
+        exact = running_sums_cancel(total, self._events)
+        if exact:
+            total = self.sets.sum_at_risk(risk, exact=True)
+        denominator = self._per_factor(total, risk)
+        loglik = -np.inf
+        if denominator.min() > 1e-290:
+            loglik = self._weight @ log_risk - self._mass @ np.log(denominator)
+        return _State(coef, float(loglik), log_risk, shift, risk, denominator, exact)
+
+    def _risk_set_means(self, state: _State) -> Array:
+        means = np.empty((len(self._x), len(state.denominator)))
+        for mean, column in zip(means, self._x, strict=True):
+            values = column * state.risk
+            total = self._per_factor(self.sets.sum_at_risk(values, state.exact), values)
+            np.divide(total, state.denominator, out=mean)
+        return means
+
+    def _curvature(self, mass: Array, state: _State, means: Array) -> Array:
+        return _gram(self._x, self._accumulate(mass, state)) - _gram(means, mass)
+
+    def _maximise(self) -> tuple[_State, Array, Array]:
+        state, initial = self._evaluate(np.zeros(len(self._x))), np.zeros(0)
+        for iteration in range(_MAX_ITERATIONS):
+            means = self._risk_set_means(state)
+            information = self._curvature(self._mass, state, means)
+            if not self.names:
+                return state, means, information
+            if iteration == 0:
+                self._check_identified(information)
+                initial = np.sqrt(np.diag(information))
+            values, vectors = np.linalg.eigh(information / np.outer(initial, initial))
+            if values[0] * _DIVERGED < 1:
+                loading = abs(vectors[:, 0])
+                names = [self.names[j] for j in np.flatnonzero(loading > 0.3 * loading.max())]
+                raise ConvergenceError(
+                    f"The Cox coefficient of {listing(names)} diverges to infinity: it separates "
+                    "those with an event from those without. Drop the term or merge rare levels."
+                )
+            step = np.linalg.solve(information, self._observed - means @ self._mass)
+            if abs(step).max() < 1e-10 * (1 + abs(state.coef).max()):
+                return state, means, information
+            state = self._advance(state, step)
+        raise self._stalled(state)
+
+    def _advance(self, state: _State, step: Array) -> _State:
+        step = step / max(1.0, abs(step).max() / (3 + abs(state.coef).max()))
+        for _ in range(_MAX_HALVINGS):
+            trial = self._evaluate(state.coef + step)
+            if trial.loglik >= state.loglik - 1e-11 * (1 + abs(state.loglik)):
+                return trial
+            step = step / 2
+        raise self._stalled(state)
+
+    def _stalled(self, state: _State) -> ConvergenceError:
+        name = self.names[int(abs(state.coef).argmax())]
+        return ConvergenceError(
+            f"The Cox model did not converge: the coefficient of {name!r} seems to diverge. "
+            "Drop the term, merge its rare levels or transform its extreme values."
+        )
+
+    def _check_identified(self, information: Array) -> None:
+        dependent = dependent_columns(information / self._mass.sum())
+        if dependent:
+            raise DataError(
+                f"In the Cox model, terms {listing(self.names[j] for j in dependent)} are "
+                "constant or collinear among the subjects at risk. Drop one of them."
+            )
+
+    def _unsort(self, values: Array) -> Array:
+        restored = np.empty_like(values)
+        restored[self.sets.order] = values
+        return restored
+
+    @property
+    def log_risk(self) -> Array:
+        """Each interval's log risk score, relative to `reference`."""
+        return self._unsort(self._state.log_risk)
+
+    @property
+    def reference(self) -> float:
+        """The linear predictor at which `increments` is the baseline."""
+        return self._state.shift + float(self.coef @ self._centre)
+
+    @property
+    def increments(self) -> Array:
+        """The jumps of the cumulative baseline intensity at `sets.times`."""
+        jumps = self._mass / self._state.denominator
+        return self._by_time(jumps) if self._efron else jumps
+
+    def expected(self) -> Array:
+        """Each interval's cumulative intensity."""
+        return self._unsort(self._accumulate(self._mass, self._state))
+
+    def _schoenfeld(self, j: int) -> Array:
+        sets, mean = self.sets, self._means[j]
+        if self._efron:
+            mean = self._by_time(mean * self._mass) / self._events
+        return (self._x[j, sets.events] - mean[sets.event_time]) * self._weight[sets.events]
+
+    def schoenfeld(self) -> Array:
+        """Schoenfeld residuals, (term, event), with events in the order of `sets.events`."""
+        residuals = np.array([self._schoenfeld(j) for j in range(len(self._x))])
+        return residuals.reshape(len(self._x), len(self.sets.events)) * self._scale[:, None]
+
+    def robust_covariance(self, cluster: Array) -> Array:
+        """The sandwich covariance, with intervals clustered."""
+        cluster, expected = cluster[self.sets.order], self._accumulate(self._mass, self._state)
+        scores = np.empty((len(self._x), cluster.max() + 1))
+        for j, column in enumerate(self._x):
+            residual = self._accumulate(self._mass * self._means[j], self._state)
+            residual -= column * expected
+            residual[self.sets.events] += self._schoenfeld(j)
+            scores[j] = np.bincount(cluster, residual)
+        influence = self._variance @ scores / self._scale[:, None]
+        return influence @ influence.T
+
+    def proportionality(self, groups: Sequence[Sequence[int]]) -> Array:
+        """Score statistics for a linear trend in time, for each group of coefficients."""
+        sets = self.sets
+        at_events = sets.times[sets.event_time]
+        trend = (sets.times - at_events.mean()) / (at_events.std() or 1.0)
+        score = self.schoenfeld() @ trend[sets.event_time] / self._scale
+        if self._efron:
+            trend = trend[sets.event_time]
+        cross = self._curvature(self._mass * trend, self._state, self._means)
+        square = self._curvature(self._mass * trend**2, self._state, self._means)
+        variance = square - cross @ self._variance @ cross
+        return np.array(
+            [
+                score[g] @ np.linalg.pinv(variance[np.ix_(g, g)]) @ score[g]
+                for g in map(list, groups)
+            ]
+        )
+
+
+def _gram(columns: Array, weight: Array) -> Array:
+    """Weighted cross-products, in pieces that stay in the processor's cache."""
+    total = np.zeros((len(columns), len(columns)))
+    for start in range(0, len(weight), 16384):
+        piece = columns[:, start : start + 16384]
+        total += (piece * weight[start : start + 16384]) @ piece.T
+    return total

@@ -1,0 +1,235 @@
+"""The normal equations of a varying-coefficient model, subject by subject.
+
+A visit's design row is z = x ⊗ B(t). It is never formed: only `order` B-splines are alive at a
+time, so each subject's Σ w z zᵀ is banded, and sparse products build it directly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from . import Array
+from .solves import SingularError, dependent_columns, invert, subject_blocks, subject_offsets
+from .splines import SplineSpace
+
+_BLOCK_CELLS = 1_000_000
+
+
+def _scatter(values: Array, rows: Array, n_rows: int) -> csc_array:
+    """The sparse matrix that adds each visit's values into its rows."""
+    pointers = np.arange(0, values.size + 1, values.shape[1], dtype=rows.dtype)
+    return csc_array((values.ravel(), rows.ravel(), pointers), shape=(n_rows, len(values)))
+
+
+class SplineRows:
+    """Rows sorted by subject, with their live B-spline values."""
+
+    def __init__(self, space: SplineSpace, time: Array, subject: Array, n_subjects: int):
+        self.space, self.subject, self.n_subjects = space, subject, n_subjects
+        self.offsets = subject_offsets(subject, n_subjects)
+        self.first, self.values = space.local(time)
+        self.slots = space.size * space.order + 1  # (basis, lag), and one that stays zero
+
+    def blocks(self, per_row: int, per_subject: int) -> list[slice]:
+        """Runs of subjects whose working arrays, of the given widths, stay small."""
+        return subject_blocks(self.offsets, _BLOCK_CELLS // per_row, _BLOCK_CELLS // per_subject)
+
+    def rows(self, subjects: slice) -> slice:
+        """The rows of a run of subjects."""
+        return slice(self.offsets[subjects.start], self.offsets[subjects.stop])
+
+    def _owners(self, subjects: slice, pooled: bool) -> tuple[Array | int, int]:
+        if pooled:
+            return 0, 1
+        owner = self.subject[self.rows(subjects)] - subjects.start
+        return owner.astype(np.int32), subjects.stop - subjects.start
+
+    def curves(self, coefficients: Array, subjects: slice) -> Array:
+        """Splines with coefficients (basis, curve) at the rows of a run of subjects."""
+        return self._basis(subjects, True).T @ coefficients
+
+    def _basis(self, subjects: slice, pooled: bool) -> csc_array:
+        rows, (owner, count) = self.rows(subjects), self._owners(subjects, pooled)
+        start = self.first[rows] + owner * self.space.size
+        index = start[:, None] + np.arange(self.space.order, dtype=np.int32)
+        return _scatter(self.values[rows], index, count * self.space.size)
+
+    def project(self, columns: Array, subjects: slice, pooled: bool = False) -> Array:
+        """Σ B(t) × column for each subject, (subject, basis, column)."""
+        return (self._basis(subjects, pooled) @ columns).reshape(
+            -1, self.space.size, columns.shape[1]
+        )
+
+    def bands(self, columns: Array, subjects: slice, pooled: bool = False) -> Array:
+        """Σ B(t) B(t)ᵀ × column for each subject, (subject, slot, column)."""
+        rows, (owner, count) = self.rows(subjects), self._owners(subjects, pooled)
+        order, values = self.space.order, self.values[rows]
+        left, right = np.triu_indices(order)
+        start = self.first[rows] * order + owner * self.slots
+        index = start[:, None] + (left * order + right - left).astype(np.int32)
+        products = values.take(left, axis=1) * values.take(right, axis=1)
+        summed = _scatter(products, index, count * self.slots) @ columns
+        return summed.reshape(count, self.slots, columns.shape[1])
+
+    @cached_property
+    def slot_of(self) -> Array:
+        """The slot that holds each entry of B Bᵀ."""
+        i, j = np.indices((self.space.size, self.space.size))
+        lag = abs(i - j)
+        return np.where(
+            lag < self.space.order, np.minimum(i, j) * self.space.order + lag, self.slots - 1
+        )
+
+
+class NormalEquations:
+    """Σᵢ Gᵢ θ = Σᵢ bᵢ, with Gᵢ = Σ weight z zᵀ and bᵢ = Σ value z over subject i's rows.
+
+    θ holds a term's spline coefficients in turn, or one number for a term that does not vary.
+    """
+
+    def __init__(self, rows: SplineRows, x: Array, varying: Array, weight: Array, value: Array):
+        self.rows, self.x, self.varying = rows, x, varying
+        self.weight, self.value = weight, value
+        self.total_weight = float(weight.sum())
+        terms, size = x.shape[1], rows.space.size
+        widths = np.where(varying, size, 1)
+        self.starts = np.concatenate([[0], np.cumsum(widths)])
+        self.size = int(self.starts[-1])
+        # The entry of θ behind each (term, basis) coefficient; B-splines sum to one.
+        self.parameter_of = self.starts[:-1, None] + np.arange(size) * varying[:, None]
+        self._merge = np.flatnonzero(np.diff(self.parameter_of.ravel(), prepend=-1))
+        self._pairs = np.triu_indices(terms)
+        pair_of = np.zeros((terms, terms), dtype=np.intp)
+        pair_of[self._pairs] = pair_of[self._pairs[::-1]] = np.arange(len(self._pairs[0]))
+        index = rows.slot_of[None, :, None, :] * len(self._pairs[0]) + pair_of[:, None, :, None]
+        self._entry_of = index.reshape(terms * size, terms * size)
+        self._light_blocks = rows.blocks(4 * terms + 8, terms * size)
+        self.gram, self.rhs = self._totals()
+
+    def _totals(self) -> tuple[Array, Array]:
+        packed, rhs = 0, 0
+        for subjects in self.rows.blocks(len(self._pairs[0]) + 30, 1):
+            rows = self.rows.rows(subjects)
+            packed = packed + self._packed(subjects, pooled=True)
+            rhs = rhs + self._project(self.value[rows], subjects, pooled=True)
+        return NormalEquations.unpack(self, np.asarray(packed))[0], np.asarray(rhs)[0]
+
+    def _packed(self, subjects: slice, pooled: bool = False) -> Array:
+        rows = self.rows.rows(subjects)
+        x = self.x[rows]
+        products = (x * self.weight[rows, None]).take(self._pairs[0], axis=1)
+        products *= x.take(self._pairs[1], axis=1)
+        bands = self.rows.bands(products, subjects, pooled)
+        return bands.reshape(len(bands), -1)
+
+    def _project(self, values: Array, subjects: slice, pooled: bool = False) -> Array:
+        columns = self.x[self.rows.rows(subjects)] * values[:, None]
+        summed = self.rows.project(columns, subjects, pooled).transpose(0, 2, 1)
+        return self._merged(summed.reshape(len(summed), -1), axis=1)
+
+    def _merged(self, values: Array, axis: int) -> Array:
+        return values if self.varying.all() else np.add.reduceat(values, self._merge, axis=axis)
+
+    def _fitted(self, theta: Array, subjects: slice) -> Array:
+        curves = self.rows.curves(np.ascontiguousarray(theta[self.parameter_of].T), subjects)
+        return np.einsum("nd,nd->n", curves, self.x[self.rows.rows(subjects)])
+
+    def invert(self, penalty: Array) -> Array:
+        """The inverse of Σ Gᵢ + penalty. If it is singular, the error says for which terms."""
+        matrix = self.gram + penalty
+        try:
+            return invert(matrix)[0]
+        except SingularError:
+            scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+            involved = dependent_columns(matrix / np.outer(scale, scale))
+            terms = np.unique(np.searchsorted(self.starts, involved, "right") - 1)
+            raise SingularError(terms.tolist()) from None
+
+    def flat(self, value: Array | None = None) -> Array:
+        """The best θ whose curves are all constant, for other row values if they are given."""
+        levels = np.zeros((self.size, len(self.varying)))
+        levels[self.parameter_of, np.arange(len(self.varying))[:, None]] = 1
+        rhs = self.rhs @ levels if value is None else value @ self.x
+        return levels @ (invert(levels.T @ self.gram @ levels)[0] @ rhs)
+
+    def fitted(self, theta: Array) -> Array:
+        """Each row's zᵀθ."""
+        return np.concatenate([self._fitted(theta, block) for block in self._light_blocks])
+
+    def project(self, values: Array) -> Array:
+        """Σ value × z for each subject, (subject, θ)."""
+        return np.concatenate(
+            [self._project(values[self.rows.rows(block)], block) for block in self._light_blocks]
+        )
+
+    def scores(self, theta: Array) -> Array:
+        """Each subject's bᵢ - Gᵢ θ."""
+        return self.project(self.value - self.weight * self.fitted(theta))
+
+    def gram_blocks(self) -> list[slice]:
+        """Runs of subjects that are small enough to give to `subject_grams`."""
+        pairs = len(self._pairs[0])
+        return subject_blocks(
+            self.rows.offsets,
+            4 * _BLOCK_CELLS // (pairs + 30),
+            min(1000, max(64, 4 * _BLOCK_CELLS // (pairs * self.rows.slots))),
+        )
+
+    def subject_grams(self, subjects: slice) -> Array:
+        """The Gᵢ, each packed into a row. Rows may be added up before they are unpacked."""
+        return self._packed(subjects)
+
+    def unpack(self, packed: Array) -> Array:
+        """Turn packed rows into matrices."""
+        return self._merged(self._merged(packed.take(self._entry_of, axis=1), axis=1), axis=2)
+
+    def unpacked(self, packed: Array) -> Iterator[tuple[slice, Array]]:
+        """Unpack a few rows at a time."""
+        step = max(1, _BLOCK_CELLS // 8 // self._entry_of.size)
+        for start in range(0, len(packed), step):
+            part = slice(start, min(start + step, len(packed)))
+            yield part, self.unpack(packed[part])
+
+
+class CorrelatedEquations(NormalEquations):
+    """Generalised least squares when a subject's rows share a few random effects.
+
+    The precision of subject i's rows is weight × (I - Fᵢ Fᵢᵀ), with F given as `factor`.
+    """
+
+    def __init__(
+        self, rows: SplineRows, x: Array, varying: Array, weight: float, y: Array, factor: Array
+    ):
+        super().__init__(rows, x, varying, np.full(len(y), weight), weight * y)
+        factor = factor * np.sqrt(weight)
+        self._cross = np.zeros((rows.n_subjects, factor.shape[1], self.size))
+        self._response = np.zeros(self._cross.shape[:2])
+        for k, column in enumerate(factor.T):
+            self._cross[:, k] = self.project(column)
+            self._response[:, k] = np.bincount(rows.subject, column * y, rows.n_subjects)
+        flat = self._cross.reshape(-1, self.size)
+        self.gram = self.gram - flat.T @ flat
+        self.rhs = self.rhs - self._response.ravel() @ flat
+
+    def scores(self, theta: Array) -> Array:
+        """Each subject's bᵢ - Gᵢ θ."""
+        shared = self._response - self._cross @ theta
+        return super().scores(theta) - np.einsum("nr,nrk->nk", shared, self._cross)
+
+    def gram_blocks(self) -> list[slice]:
+        """Runs of subjects that are small enough to give to `subject_grams`."""
+        return self.rows.blocks(len(self._pairs[0]) + 30, self._entry_of.size)
+
+    def subject_grams(self, subjects: slice) -> Array:
+        """The Gᵢ, each flattened into a row."""
+        cross = self._cross[subjects]
+        grams = super().unpack(self._packed(subjects)) - cross.transpose(0, 2, 1) @ cross
+        return grams.reshape(len(grams), -1)
+
+    def unpack(self, packed: Array) -> Array:
+        """Turn flattened rows into matrices."""
+        return packed.reshape(-1, self.size, self.size).copy()

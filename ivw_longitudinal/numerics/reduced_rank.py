@@ -1,0 +1,202 @@
+"""Penalised likelihood for residuals r = Φ(t) Γ u + ε, with u standard normal for each subject.
+
+Each subject enters through its banded ΦᵀΦ and its Φᵀr, so an iteration's cost does not depend
+on how many visits it has.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from . import Array
+from .normal_equations import SplineRows
+from .solves import subject_blocks
+
+_NOISE_FLOOR = 1e-8  # residuals are scaled to a variance of about 1
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """Γ, the variance of ε, and the penalty on the roughness of Φ Γ."""
+
+    gamma: Array
+    noise: float
+    penalty: float
+
+    def principal(self) -> Loadings:
+        """The same covariance, with the largest component first."""
+        left, singular, _ = np.linalg.svd(self.gamma, full_matrices=False)
+        return replace(self, gamma=left * singular)
+
+
+class ReducedRank:
+    """The likelihood of one set of subjects on one basis."""
+
+    def __init__(self, rows: SplineRows):
+        self.rows, space = rows, rows.space
+        self._blocks = rows.blocks(30, rows.slots)
+        self.bands = np.concatenate(
+            [
+                rows.bands(np.ones((len(rows.subject[rows.rows(b)]), 1)), b)[..., 0]
+                for b in self._blocks
+            ]
+        )
+        derivative = min(2, space.order - 1)
+        self.roughness = space.roughness(derivative) * (derivative > 0)
+        self._penalised = (space.size - derivative) * (derivative > 0)
+        self._i, self._j = np.nonzero(np.triu(rows.slot_of < rows.slots - 1))
+        self._slot = rows.slot_of[self._i, self._j]
+
+    def observe(self, residual: Array) -> None:
+        """Take new residuals."""
+        self.total = float(residual @ residual)
+        self.cross = np.concatenate(
+            [self.rows.project(residual[self.rows.rows(b), None], b)[..., 0] for b in self._blocks]
+        )
+
+    def start(self, rank: int) -> Loadings:
+        """Principal components of rough per-subject curves."""
+        size = self.rows.space.size
+        mass = np.concatenate(
+            [
+                self.bands[k : k + 500][:, self.rows.slot_of].sum(axis=2)
+                for k in range(0, len(self.bands), 500)
+            ]
+        )
+        curves = self.cross / (mass + 0.5)
+        values, vectors = np.linalg.eigh(curves.T @ curves / len(curves))
+        gamma = (vectors * np.sqrt(np.maximum(values, 1e-6)))[:, ::-1][:, :rank]
+        noise = max(self.total / len(self.rows.subject) / 2, _NOISE_FLOOR)
+        return Loadings(gamma, noise, size / max(np.trace(self.roughness), 1e-300) / 10)
+
+    def posterior(self, state: Loadings) -> tuple[Array, Array, float]:
+        """Each subject's mean and covariance of u, and the log likelihood."""
+        gamma, rank = state.gamma, state.gamma.shape[1]
+        outer = gamma[self._i, :, None] * gamma[self._j, None, :]
+        outer += outer.transpose(0, 2, 1) * (self._i != self._j)[:, None, None]
+        table = np.zeros((self.rows.slots, rank * rank))
+        table[self._slot] = outer.reshape(len(outer), -1) / state.noise
+        precision = (self.bands @ table).reshape(-1, rank, rank) + np.eye(rank)
+        covariance, log_determinant = _invert_stack(precision)
+        pull = self.cross @ gamma / state.noise
+        mean = np.einsum("nab,nb->na", covariance, pull)
+        deviance = len(self.rows.subject) * np.log(state.noise) + log_determinant
+        return mean, covariance, -0.5 * (deviance + self.total / state.noise - np.sum(mean * pull))
+
+    def _curvature(self, bands: Array, moments: Array) -> Array:
+        """Σ ΦᵀΦ ⊗ moments."""
+        rank, size = moments.shape[1], self.rows.space.size
+        summed = (bands.T @ moments.reshape(len(moments), -1)).reshape(-1, rank, rank)
+        return summed[self.rows.slot_of].transpose(0, 2, 1, 3).reshape(size * rank, size * rank)
+
+    def _em(self, state: Loadings) -> tuple[Loadings, float]:
+        """One parameter-expanded EM step, and the objective before it."""
+        mean, covariance, loglik = self.posterior(state)
+        rank, n = mean.shape[1], len(mean)
+        objective = (
+            loglik - state.penalty * np.sum(state.gamma * (self.roughness @ state.gamma)) / 2
+        )
+        moments = covariance + mean[:, :, None] * mean[:, None, :]
+        gram, rhs = self._curvature(self.bands, moments), (self.cross.T @ mean).ravel()
+        matrix = gram + np.kron(self.roughness * (state.penalty * state.noise), np.eye(rank))
+        matrix[np.diag_indices_from(matrix)] += 1e-11 * gram.trace() / len(gram)
+        flat = cho_solve(cho_factor(matrix, check_finite=False), rhs, check_finite=False)
+        noise = (self.total - 2 * flat @ rhs + flat @ gram @ flat) / len(self.rows.subject)
+        # Fold the best covariance of u into Γ. Plain EM crawls along that direction.
+        gamma = flat.reshape(-1, rank)
+        root = np.linalg.cholesky(moments.mean(axis=0))
+        scaled = gamma @ root
+        values, vectors = np.linalg.eigh(scaled.T @ self.roughness @ scaled * (state.penalty / n))
+        half = root @ vectors * np.sqrt(2 / (1 + np.sqrt(1 + 4 * np.maximum(values, 0))))
+        left, singular, _ = np.linalg.svd(half)
+        gamma = gamma @ (left * singular) @ left.T
+        return Loadings(gamma, max(noise, _NOISE_FLOOR), state.penalty), float(objective)
+
+    def improve(self, state: Loadings, tolerance: float, cycles: int) -> tuple[Loadings, float]:
+        """Run EM with squared extrapolation. Also gives the rise in the objective."""
+        once, first = self._em(state)
+        previous = first
+        for _ in range(cycles):
+            twice, middle = self._em(once)
+            step, bend = once.gamma - state.gamma, twice.gamma - 2 * once.gamma + state.gamma
+            length = np.clip(np.linalg.norm(step) / max(np.linalg.norm(bend), 1e-300), 1, 30)
+            leap = replace(twice, gamma=state.gamma + 2 * length * step + length**2 * bend)
+            landed, reached = self._em(leap)
+            state = landed if reached >= middle else twice
+            once, objective = self._em(state)
+            gain, previous = objective - previous, objective
+            if gain < tolerance:
+                break
+        return once, previous - first
+
+    def complexity(self, state: Loadings) -> tuple[float, float]:
+        """The effective number of parameters, and the Fellner-Schall update of the penalty."""
+        mean, covariance, _ = self.posterior(state)
+        gamma, rank = state.gamma, mean.shape[1]
+        information = self._curvature(self.bands, mean[:, :, None] * mean[:, None, :]) / state.noise
+        for subjects in subject_blocks(self.rows.offsets, len(self.rows.subject), 200):
+            shared = self.bands[subjects][:, self.rows.slot_of] @ gamma / state.noise
+            shared = (shared @ np.linalg.cholesky(covariance[subjects])).transpose(0, 2, 1)
+            absorbed = (shared[..., None] * mean[subjects, None, None, :]).reshape(-1, gamma.size)
+            information -= absorbed.T @ absorbed
+        penalty = np.kron(self.roughness * state.penalty, np.eye(rank))
+        ridge = 1e-9 * max((information + penalty).diagonal().max(), 1.0) * np.eye(gamma.size)
+        inverse = np.linalg.inv(information + penalty + ridge)
+        rough = np.sum(gamma * (self.roughness @ gamma))
+        if not self._penalised:
+            return float(np.sum(inverse * information)), state.penalty
+        used = max(rank * self._penalised - np.sum(inverse * penalty), 1e-6)
+        # At this penalty the components are straight lines already.
+        most = 1e7 * max(information.trace(), 1.0) / np.trace(self.roughness)
+        update = np.clip(used / max(rough, 1e-300), state.penalty / 30, state.penalty * 30)
+        return float(np.sum(inverse * information)), float(min(update, most))
+
+
+def _invert_stack(matrices: Array) -> tuple[Array, float]:
+    """Invert many tiny positive definite matrices at once, and sum their log determinants."""
+    work, log_determinant = np.ascontiguousarray(matrices.transpose(1, 2, 0)), 0.0
+    for k in range(len(work)):
+        pivot = work[k, k].copy()
+        row = work[k] / pivot
+        work -= work[:, k, None] * row
+        work[k], work[:, k], work[k, k] = row, row, -1 / pivot
+        log_determinant += float(np.log(np.maximum(pivot, 1)).sum())
+    return np.ascontiguousarray(-work.transpose(2, 0, 1)), log_determinant
+
+
+def subject_moments(
+    functions: Array, residual: Array, subject: Array, n: int
+) -> tuple[Array, Array]:
+    """Each subject's Σ ψψᵀ and Σ ψ r."""
+    rank = functions.shape[1]
+    gram, cross = np.empty((n, rank, rank)), np.empty((n, rank))
+    columns = np.ascontiguousarray(functions.T)
+    for a in range(rank):
+        cross[:, a] = np.bincount(subject, columns[a] * residual, n)
+        for b in range(a + 1):
+            gram[:, a, b] = gram[:, b, a] = np.bincount(subject, columns[a] * columns[b], n)
+    return gram, cross
+
+
+def conditional_scores(gram: Array, cross: Array, noise: float) -> tuple[Array, Array]:
+    """The mean and covariance of u, given the sums of `subject_moments`."""
+    covariance, _ = _invert_stack(gram / noise + np.eye(gram.shape[1]))
+    return np.einsum("nab,nb->na", covariance, cross / noise), covariance
+
+
+def running_scores(functions: Array, residual: Array, offsets: Array, noise: float) -> Array:
+    """The mean of u after each visit, from that visit and the subject's earlier ones."""
+    scores = np.empty_like(functions)
+    for subjects in subject_blocks(offsets, 10_000, len(offsets)):
+        edges = offsets[subjects.start : subjects.stop + 1]
+        rows, first = slice(edges[0], edges[-1]), np.repeat(edges[:-1] - edges[0], np.diff(edges))
+        psi = functions[rows]
+        sums = []
+        for each in (psi[:, :, None] * psi[:, None, :], psi * residual[rows, None]):
+            running = np.cumsum(each, axis=0)
+            sums.append(running - (running - each)[first])
+        scores[rows] = conditional_scores(sums[0], sums[1], noise)[0]
+    return scores

@@ -1,0 +1,186 @@
+"""Choosing one roughness penalty per term: by marginal likelihood, GCV or subject folds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import minimize
+
+from . import Array
+from .normal_equations import NormalEquations
+from .penalised import PenalisedSolution
+from .solves import invert
+
+# Log penalties are relative to the value at which penalty and data have equal trace.
+_BOUNDS = (-12.0, 16.0)
+_STARTS = np.arange(-8.0, 13.0, 4.0)
+# Past this a curve is a polynomial to rounding error, and the solve would lose the rest.
+_LARGEST = 1e10
+# The prior on each curve's roughness keeps this many penalised degrees of freedom in play.
+BOUNDARY_PRIOR = 0.5
+UNDERSMOOTH = 1.0
+_FOLD_CELLS = 4_000_000
+
+Criterion = Callable[[Array], tuple[float, Array]]
+
+
+class Penalties:
+    """The penalties λⱼ ∫ βⱼ⁽ᵏ⁾² of the varying terms of some normal equations."""
+
+    def __init__(self, equations: NormalEquations, derivative: int):
+        self.equations, space = equations, equations.rows.space
+        derivative = min(derivative, space.order - 1)
+        self.roughness = space.roughness(derivative) * (derivative > 0)
+        self.rank = space.size - derivative
+        starts = equations.starts[:-1][equations.varying]
+        self._index = starts[:, None] + np.arange(space.size)
+        self._block = (self._index[:, :, None], self._index[:, None, :])
+        self.count, self.total_weight = len(starts), equations.total_weight
+        self.unit = equations.gram.diagonal()[self._index].sum(axis=1) / (
+            np.trace(self.roughness) or 1.0
+        )
+
+    def matrix(self, strength: Array) -> Array:
+        """The penalty matrix S."""
+        matrix = np.zeros_like(self.equations.gram)
+        strength = np.minimum(strength, _LARGEST * self.unit)
+        matrix[self._block] = strength[:, None, None] * self.roughness
+        return matrix
+
+    def solve(self, strength: Array) -> PenalisedSolution:
+        """The solution under given penalties."""
+        return PenalisedSolution(self.equations, self.matrix(strength))
+
+    def _traces(self, matrix: Array) -> Array:
+        return np.einsum("jab,ab->j", matrix[self._block], self.roughness)
+
+    def _products(self, left: Array, right: Array) -> Array:
+        products = (left[..., self._index] @ self.roughness) * right[..., self._index]
+        return products.sum(axis=(*range(products.ndim - 2), -1))
+
+    def _minimise(self, criterion: Criterion) -> Array:
+        if not (self.count and self.roughness.any()):
+            return np.zeros(self.count)
+
+        def objective(log_relative: Array) -> tuple[float, Array]:
+            strength = self.unit * np.exp(log_relative)
+            try:
+                value, gradient = criterion(strength)
+            except np.linalg.LinAlgError:
+                return 1e30, np.zeros(self.count)
+            return value, gradient * strength
+
+        first = min((np.full(self.count, s) for s in _STARTS), key=lambda s: objective(s)[0])
+        best = minimize(
+            objective,
+            first,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[_BOUNDS] * self.count,
+            options={"ftol": 1e-15, "gtol": 1e-8, "maxiter": 200},
+        )
+        return self.unit * np.exp(best.x)
+
+    def _about_smoothest(self) -> tuple[Array, Array]:
+        """A fit that no penalty touches, and what it leaves; sums about it do not cancel."""
+        flat = self.equations.flat()
+        return flat, self.equations.rhs - self.equations.gram @ flat
+
+    def _gcv(self) -> Criterion:
+        """The log of the paper's GCV score, times the number of visits."""
+        equations, (flat, rhs) = self.equations, self._about_smoothest()
+        used = equations.weight > 0
+        count = int(used.sum())
+        residual = (equations.value - equations.weight * equations.fitted(flat))[used]
+        total = max(float(residual @ (residual / equations.weight[used])), 1e-300)
+
+        def criterion(strength: Array) -> tuple[float, Array]:
+            penalty = self.matrix(strength)
+            inverse, _ = invert(equations.gram + penalty)
+            theta, hat = inverse @ rhs, inverse @ equations.gram
+            pull = penalty @ theta
+            rss = max(total - theta @ (rhs + pull), 1e-14 * total)
+            free = max(count - np.trace(hat), 1e-8)
+            gradient = self._products(inverse @ pull, theta) / rss
+            gradient -= self._traces(hat @ inverse) / free
+            return count * np.log(rss / total / (free / count) ** 2), 2 * count * gradient
+
+        return criterion
+
+    def by_gcv(self) -> Array:
+        """The penalties that minimise GCV."""
+        return self._minimise(self._gcv())
+
+    def _cross_validation(self) -> tuple[Criterion, float]:
+        """The loss on subjects left out: singly, or in folds when there are many."""
+        equations, (flat, _) = self.equations, self._about_smoothest()
+        scores = equations.scores(flat)
+        count = min(len(scores), 400, max(10, _FOLD_CELLS // equations.size**2))
+        # Folds are dealt by the data, so that labels and row order do not matter.
+        fold = np.empty(len(scores), dtype=int)
+        fold[
+            np.argsort(
+                np.square(np.add.reduceat(scores, equations.starts[:-1], axis=1)).sum(axis=1)
+            )
+        ] = np.arange(len(scores)) % count
+        packed, held_rhs = 0, 0
+        for subjects in equations.gram_blocks():
+            member = (fold[subjects] == np.arange(count)[:, None]).astype(float)
+            packed += member @ equations.subject_grams(subjects)
+            held_rhs += member @ scores[subjects]
+        held, rhs = equations.unpack(np.asarray(packed)), np.asarray(held_rhs)
+        scale = max(np.square(scores).sum() / equations.gram.trace(), 1e-300)
+        kept_rhs = (rhs.sum(axis=0) - rhs)[..., None]
+        # A trace of ridge lets a fold that holds a whole category be predicted.
+        full = equations.gram + 1e-10 * np.diag(equations.gram.diagonal() + 1e-6)
+
+        def criterion(strength: Array) -> tuple[float, Array]:
+            kept = full + self.matrix(strength) - held
+            theta = np.linalg.solve(kept, kept_rhs)
+            miss = (held @ theta)[..., 0] - rhs
+            back = np.linalg.solve(kept, miss[..., None])[..., 0]
+            loss = float(np.sum(theta[..., 0] * (miss - rhs)))
+            return loss / scale, -2 * self._products(back, theta[..., 0]) / scale
+
+        return criterion, scale
+
+    def by_cross_validation(self) -> Array:
+        """The penalties that best predict subjects left out."""
+        return self._minimise(self._cross_validation()[0])
+
+    def score(self, strength: Array, by_gcv: bool) -> float:
+        """GCV or the cross-validated loss, on a scale that other bases share."""
+        if by_gcv:
+            return self._gcv()(strength)[0]
+        criterion, scale = self._cross_validation()
+        return criterion(strength)[0] * scale
+
+    @cached_property
+    def noise_scale(self) -> float:
+        """The φ for which the clustered variance of Σ bᵢ is about φ Σ Gᵢ."""
+        solution = self.solve(self.unit * 0.01)
+        scores, hat = solution.scores, solution.inverse @ self.equations.gram
+        spread = np.sum(solution.inverse * (scores.T @ scores))
+        return max(float(spread / np.trace(hat)), 1e-300)
+
+    def by_marginal_likelihood(self) -> Array:
+        """Penalties from a marginal likelihood whose scale is the subject-clustered one."""
+        gram, (_, rhs) = self.equations.gram, self._about_smoothest()
+        scale = self.noise_scale
+        rank = self.rank - min(BOUNDARY_PRIOR, self.rank / 2)
+
+        def criterion(strength: Array) -> tuple[float, Array]:
+            inverse, log_determinant = invert(gram + self.matrix(strength))
+            theta = inverse @ rhs
+            value = log_determinant - theta @ rhs / scale - rank * np.log(strength).sum()
+            gradient = self._products(theta, theta) / scale + self._traces(inverse)
+            return value, gradient - rank / strength
+
+        return self._minimise(criterion) / UNDERSMOOTH
+
+    def bias_covariance(self, solution: PenalisedSolution) -> Array:
+        """The expected square of the smoothing bias, when the penalty is read as a prior."""
+        scale = self.noise_scale
+        return scale * solution.inverse @ solution.penalty @ solution.inverse

@@ -1,0 +1,77 @@
+"""B-spline bases, their integrals and their roughness penalty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.sparse import csr_array
+
+from . import Array
+
+
+@dataclass(frozen=True, eq=False)
+class SplineSpace:
+    """The B-splines of an order (4 is cubic) on increasing breaks, both ends included."""
+
+    breaks: Array
+    order: int
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions."""
+        return len(self.breaks) + self.order - 2
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and last break."""
+        return float(self.breaks[0]), float(self.breaks[-1])
+
+    @property
+    def _knots(self) -> Array:
+        pad = self.order - 1
+        return np.concatenate([np.zeros(pad), self._unit(self.breaks), np.ones(pad)])
+
+    def _unit(self, times: Array) -> Array:
+        low, high = self.span
+        return np.clip((times - low) / (high - low), 0, 1)
+
+    def sparse(self, times: Array) -> csr_array:
+        """The basis at the times, with exactly `order` stored values in each row."""
+        # The times are clipped already; extrapolate=True skips a slow check of their range.
+        return BSpline.design_matrix(
+            self._unit(times), self._knots, self.order - 1, extrapolate=True
+        )
+
+    def local(self, times: Array) -> tuple[Array, Array]:
+        """The index of the first basis function alive at each time, and the live values."""
+        matrix = self.sparse(times)
+        return matrix.indices[:: self.order].copy(), matrix.data.reshape(-1, self.order)
+
+    def dense(self, times: Array) -> Array:
+        """The basis at the times, (time, basis)."""
+        return self.sparse(times).toarray()
+
+    def quadrature(self, low: float, high: float) -> tuple[Array, Array]:
+        """Nodes and weights that integrate products of two splines over [low, high] exactly."""
+        edges = np.unique(np.clip(self.breaks, low, high))
+        nodes, weights = np.polynomial.legendre.leggauss(self.order)
+        half = np.diff(edges)[:, None] / 2
+        return (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+
+    def roughness(self, derivative: int) -> Array:
+        """The integrated products of derivatives, with time rescaled to [0, 1]."""
+        low, high = self.span
+        nodes, weights = self.quadrature(low, high)
+        basis = BSpline(self._knots, np.eye(self.size), self.order - 1)
+        values = basis(self._unit(nodes), nu=derivative)
+        return (values.T * weights / (high - low)) @ values
+
+    def integrate(self, start: Array, stop: Array, values: Array) -> Array:
+        """Sum, over intervals, their values times the integral of each basis function."""
+        # The integral of a B-spline is a tail sum of B-splines one order higher.
+        higher, (low, high) = SplineSpace(self.breaks, self.order + 1), self.span
+        change = higher.sparse(stop).T @ values - higher.sparse(start).T @ values
+        area = (self._knots[self.order :] - self._knots[: -self.order]) / self.order
+        return np.cumsum(change[::-1], axis=0)[::-1][1:] * area[:, None] * (high - low)

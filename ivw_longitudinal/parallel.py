@@ -1,0 +1,69 @@
+"""Long work: progress bars, and tasks spread over joblib's workers."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+from .errors import ModelError, collect_warnings
+
+T = TypeVar("T")
+
+_inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
+
+
+def with_progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
+    """Show a bar in a terminal or notebook, once the work has taken a second."""
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    in_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if total < 2 or _inside_task.get() or not (in_notebook or in_terminal):
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, total=total, desc=label, delay=1, leave=False)
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def single_threaded() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread for a while.
+
+    The matrices here are small or thin, and NumPy's and SciPy's thread pools fight over the
+    cores. One thread is faster, and rounds the same way on every worker.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def _run_task(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    token = _inside_task.set(True)
+    try:
+        with single_threaded(), collect_warnings():
+            return function(*arguments)
+    finally:
+        _inside_task.reset(token)
+
+
+def parallel_map(
+    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, label: str
+) -> Iterator[T]:
+    """Yield `function(*task)` in order, on the active joblib backend, Dask's included."""
+    from joblib import Parallel, delayed
+
+    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
+        raise ModelError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    if not tasks:
+        return
+    results = Parallel(n_jobs=n_jobs, return_as="generator")(
+        delayed(_run_task)(function, task) for task in tasks
+    )
+    yield from with_progress(results, len(tasks), label)
