@@ -1,0 +1,1 @@
+"""Functional principal components of the residuals."""

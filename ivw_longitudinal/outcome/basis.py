@@ -1,0 +1,124 @@
+"""The spline basis that a user asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError, ModelError, listing
+from ..numerics import Array
+from ..numerics.splines import SplineSpace
+from ..validation import MAX_PARAMETERS, check_choice, check_integer, check_limit, is_number
+
+_MAX_ORDER = 10
+
+
+@dataclass(frozen=True)
+class BSplines:
+    """B-splines from the earliest entry to the latest end of follow-up.
+
+    Parameters
+    ----------
+    n_basis : int or list of int, optional
+        The number of basis functions, or sizes to choose among. By default 10 to 20, growing
+        with the number of subjects, and at most the number of distinct visit times.
+    order : int or list of int
+        The degree plus one, so 4 is cubic; or orders to choose among.
+    knots : {"equal", "quantile"} or list of float
+        Interior knots at equal steps, at quantiles of the visit times, or as given.
+    derivative : int
+        The derivative whose square is penalised; at most ``order - 1`` is used.
+    """
+
+    n_basis: int | Sequence[int] | None = None
+    order: int | Sequence[int] = 4
+    knots: str | Sequence[float] = "equal"
+    derivative: int = 2
+
+    def __post_init__(self) -> None:
+        for name in ("n_basis", "order", "knots"):
+            if np.ndim(value := getattr(self, name)) == 1:
+                object.__setattr__(self, name, tuple(np.asarray(value).tolist()))
+        sizes, orders = _listed(self.n_basis), _listed(self.order)
+        if not (sizes and orders):
+            raise ModelError("n_basis and order cannot be empty lists.")
+        check_integer("derivative", self.derivative, 1)
+        for order in orders:
+            check_integer("order", order, 1)
+            check_limit("The spline order", order, _MAX_ORDER, "Cubic splines have order 4.")
+        for size in sizes if self.n_basis is not None else ():
+            check_integer(f"n_basis (with order={min(orders)})", size, min(orders))
+            check_limit("The basis size", size, MAX_PARAMETERS, "Lower n_basis.")
+        if not isinstance(self.knots, tuple):
+            check_choice("knots", self.knots, ("equal", "quantile"))
+        elif not all(map(is_number, self.knots)) or (np.diff(self.knots) <= 0).any():
+            raise ModelError(f"knots must be increasing numbers, not {self.knots!r}.")
+        elif self.n_basis is not None and set(sizes) != {len(self.knots) + z for z in orders}:
+            raise ModelError(
+                f"{len(self.knots)} interior knots and order={self.order} do not give "
+                f"n_basis={self.n_basis}. Leave n_basis out when giving knots."
+            )
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, tuple) else [value]
+
+
+def distinct_times(times: Array, enough: int) -> int:
+    """The number of distinct times, or any count of at least `enough`."""
+    count = len(np.unique(times[: 4 * enough]))
+    return count if count >= enough else len(np.unique(times))
+
+
+def default_size(n_subjects: int) -> int:
+    """The default number of basis functions, which grows at the rate the theory asks for."""
+    return int(np.clip(round(4 * n_subjects**0.2), 10, 20))
+
+
+def candidate_spaces(
+    basis: BSplines, span: tuple[float, float], times: Array, default: int, terms: int = 1
+) -> list[SplineSpace]:
+    """Every pairing of the orders and sizes that these visit times can support."""
+    given = isinstance(basis.knots, tuple)
+    pairs = [
+        (order, len(basis.knots) + order if given else size)
+        for order in _listed(basis.order)
+        for size in ([None] if given else _listed(basis.n_basis))
+    ]
+    largest = max(size or default for _, size in pairs)
+    remedy = "Lower n_basis, drop terms, or wrap some in constant(...)."
+    check_limit("Basis size × terms", largest * terms, MAX_PARAMETERS, remedy)
+    distinct = distinct_times(times, largest)
+    sized = [(order, size or max(order, min(default, distinct))) for order, size in pairs]
+    spaces = [
+        SplineSpace(_breaks(basis.knots, size - order, span, times), order)
+        for order, size in sized
+        if order <= size <= distinct
+    ]
+    if not spaces:
+        raise DataError(
+            f"There are too few distinct visit times ({distinct}) for a basis of "
+            f"{min(size for _, size in sized)} functions. Use a smaller one, such as "
+            f"BSplines(n_basis={distinct}, order={min(4, distinct)})."
+        )
+    return spaces
+
+
+def _breaks(knots: Any, interior: int, span: tuple[float, float], times: Array) -> Array:
+    if knots == "equal":
+        return np.linspace(*span, interior + 2)
+    if knots == "quantile":
+        levels = np.linspace(0, 1, interior + 2)[1:-1]
+        breaks = np.concatenate([span[:1], np.quantile(times, levels), span[1:]])
+        if (np.diff(breaks) <= 0).any():  # heavy ties, as at a baseline visit
+            breaks[1:-1] = np.quantile(np.unique(times), levels)
+        return breaks
+    if outside := [knot for knot in knots if not span[0] < knot < span[1]]:
+        raise ModelError(
+            f"The knots {listing(outside)} are not inside the time range, {span[0]:g} to "
+            f"{span[1]:g}. Give interior knots only."
+        )
+    return np.array([span[0], *knots, span[1]], dtype=float)

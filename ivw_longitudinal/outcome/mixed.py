@@ -1,0 +1,136 @@
+"""The functional mixed model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..data.design import Design
+from ..data.visit_data import VisitData
+from ..errors import DataError, ModelError
+from ..numerics.mixed import MixedProblem, fit_covariance
+from ..numerics.splines import SplineSpace
+from ..protocols import Curves, FittedOutcome, Weighting
+from ..validation import MAX_PARAMETERS, check_integer, check_limit
+from .basis import BSplines, candidate_spaces, distinct_times
+from .curve_fit import CurveFitter, check_curve_settings
+
+_LADDER = (10, 48, 96)
+
+
+@dataclass(frozen=True)
+class FunctionalMixed:
+    """The model Y = β(t)ᵀX + b(t) + ε, by penalised likelihood with a reduced-rank covariance.
+
+    It takes no weights: when visits depend only on earlier values of this outcome and on the
+    model's covariates, the visit process drops out of the likelihood. The price is that the
+    covariance model must be about right. Intervals are robust to its being wrong, but the
+    estimate is not.
+
+    Parameters
+    ----------
+    formula, basis
+        As in `VaryingCoefficient`.
+    smoothing : {"auto", "cv"}, float or list of float
+        As in `VaryingCoefficient`.
+    rank : int, optional
+        The number of components of b(t). By default chosen by BIC.
+    covariance_basis : BSplines, optional
+        The splines for b(t). By default 10, 48 or 96 cubic ones, chosen by BIC.
+    """
+
+    formula: str
+    basis: BSplines = field(default_factory=BSplines)
+    smoothing: str | float | Sequence[float] = "auto"
+    rank: int | None = None
+    covariance_basis: BSplines | None = None
+
+    def __post_init__(self) -> None:
+        check_mixed_settings(self)
+
+    def fit(self, data: VisitData, weights: Weighting | None) -> list[FittedOutcome]:
+        """Fit each outcome of the formula."""
+        if weights is not None:
+            raise ModelError(
+                "FunctionalMixed takes no weights. Its likelihood already allows for visits that "
+                "depend on earlier outcomes, so weighting would correct twice and bias it. Leave "
+                "out visits, censoring and weights, or use Augmented, which combines the two."
+            )
+        return [fit_mixed(self, design, data) for design in Design.from_formula(self.formula, data)]
+
+
+def check_mixed_settings(model: Any) -> None:
+    """Check the settings that `FunctionalMixed` and `Augmented` share."""
+    check_curve_settings(model, ("auto", "cv"))
+    if model.rank is not None:
+        check_integer("rank", model.rank, 1)
+        check_limit("The rank", model.rank, MAX_PARAMETERS // _LADDER[-1], "Lower it.")
+    if not isinstance(model.covariance_basis, BSplines | None):
+        raise ModelError(
+            f"covariance_basis must be ivw.BSplines(...), not {model.covariance_basis!r}."
+        )
+
+
+def _covariance_spaces(model: Any, design: Design, data: VisitData) -> list[SplineSpace]:
+    basis = model.covariance_basis
+    if basis is None:
+        distinct = distinct_times(design.time, _LADDER[-1])
+        basis = BSplines(sorted({min(size, distinct) for size in _LADDER}), min(4, distinct))
+    spaces = candidate_spaces(basis, data.span, design.time, _LADDER[0], model.rank or 10)
+    spaces = [space for space in spaces if space.size >= (model.rank or 1)]
+    if not spaces:
+        raise ModelError(f"rank={model.rank} exceeds the size of the covariance basis. Lower it.")
+    return spaces
+
+
+def fit_mixed(model: Any, design: Design, data: VisitData) -> FittedOutcome:
+    """Fit one outcome under the settings of `model`."""
+    counts = np.bincount(design.subject)
+    if (counts > 1).sum() < 5:
+        raise DataError(
+            f"Fewer than 5 subjects have {design.name!r} recorded twice, so its covariance over "
+            "time cannot be estimated. Use VaryingCoefficient."
+        )
+    fitter = CurveFitter(design, 1 / counts[design.subject], model.basis, model.smoothing)
+    spaces, y = fitter.spaces(data), design.y - design.offset
+
+    def problem(space: SplineSpace, scale: float) -> MixedProblem:
+        return MixedProblem(
+            space,
+            design.time,
+            design.subject,
+            design.n_subjects,
+            fitter.x,
+            design.varying,
+            y / scale,
+        )
+
+    with fitter.explaining_singularity():
+        scale = float(problem(spaces[-1], 1.0).first_residual().std())
+        if not scale > 1e-9 * abs(y).max():
+            raise DataError(
+                f"The terms fit {design.name!r} exactly: it has no covariance to model."
+            )
+        covariance = fit_covariance(
+            problem(spaces[-1], scale),
+            _covariance_spaces(model, design, data),
+            model.rank,
+            ladder=model.covariance_basis is None,
+        )
+        space, loadings = covariance.space, covariance.loadings
+        smoothed = fitter.best(problem(s, scale).equations(space, loadings) for s in spaces)
+    noise = loadings.noise * scale**2
+    return fitter.result(
+        smoothed,
+        scale,
+        components=Curves(loadings.gamma.T * scale, space.breaks, space.order),
+        noise_variance=noise,
+        attrs={
+            "rank": loadings.gamma.shape[1],
+            "covariance_basis": space.size,
+            "noise_variance": noise,
+        },
+    )

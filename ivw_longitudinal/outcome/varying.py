@@ -1,0 +1,86 @@
+"""The weighted varying-coefficient model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..data.design import Design
+from ..data.visit_data import VisitData
+from ..numerics.normal_equations import NormalEquations, SplineRows
+from ..protocols import FittedOutcome, Weighting
+from .basis import BSplines
+from .curve_fit import CurveFitter, check_curve_settings
+from .families import Scoring, check_domain, link_name, resolve_family
+
+
+@dataclass(frozen=True)
+class VaryingCoefficient:
+    """A penalised spline for each term's effect over time, fitted with the visits' weights.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"log(bili) ~ age + constant(sex)"``. Every term gets a curve unless it is
+        wrapped in ``constant(...)``. ``offset(...)`` adds a known term, and ``"a + b ~ x"``
+        fits several outcomes.
+    basis : BSplines
+        The splines.
+    smoothing : {"auto", "cv", "gcv"}, float or list of float
+        How the penalties are chosen: by a marginal likelihood that respects subjects and
+        weights, by cross-validation over subjects, or by GCV as published. A number, or one
+        per term, fixes them; it has no units, and 0 is no penalty. With ``"auto"`` and
+        ``"cv"`` the intervals allow for smoothing bias.
+    family : str or statsmodels family
+        ``"gaussian"``, ``"binomial"`` (logit link), ``"poisson"`` or ``"gamma"`` (log link).
+    """
+
+    formula: str
+    basis: BSplines = field(default_factory=BSplines)
+    smoothing: str | float | Sequence[float] = "auto"
+    family: Any = "gaussian"
+
+    def __post_init__(self) -> None:
+        check_curve_settings(self, ("auto", "cv", "gcv"))
+        resolve_family(self.family)
+
+    def fit(self, data: VisitData, weights: Weighting | None) -> list[FittedOutcome]:
+        """Fit each outcome of the formula."""
+        return [
+            self._fit(design, data, weights) for design in Design.from_formula(self.formula, data)
+        ]
+
+    def _fit(self, design: Design, data: VisitData, weights: Weighting | None) -> FittedOutcome:
+        weight = np.ones(len(design.y)) if weights is None else weights.values[design.rows]
+        fitter, family = (
+            CurveFitter(design, weight, self.basis, self.smoothing),
+            resolve_family(self.family),
+        )
+        bases = [
+            SplineRows(s, design.time, design.subject, design.n_subjects)
+            for s in fitter.spaces(data)
+        ]
+        by_gcv = self.smoothing not in ("auto", "cv")
+        with fitter.explaining_singularity():
+            if family is None:
+                value = fitter.weight * (design.y - design.offset)
+                systems = (
+                    NormalEquations(b, fitter.x, design.varying, fitter.weight, value)
+                    for b in bases
+                )
+                return fitter.result(fitter.best(systems, by_gcv))
+            check_domain(family, design, data)
+            smoothed = Scoring(fitter, bases[-1], family).fit()
+            if len(bases) > 1:  # bases are compared on one working response
+                working = smoothed.solution.equations
+                systems = (
+                    NormalEquations(b, fitter.x, design.varying, working.weight, working.value)
+                    for b in bases
+                )
+                rows = fitter.best(systems, by_gcv).solution.equations.rows
+                smoothed = Scoring(fitter, rows, family).fit()
+            attrs = {"family": type(family).__name__}
+            return fitter.result(smoothed, link=link_name(family), attrs=attrs)

@@ -1,0 +1,1 @@
+"""Ways to measure the sampling error of the curves."""

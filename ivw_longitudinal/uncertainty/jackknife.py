@@ -1,0 +1,32 @@
+"""The leave-one-subject-out jackknife."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import listing, warn
+from ..protocols import Estimate, Spread
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    """Leave out each subject in turn, with the weights and penalties held fixed.
+
+    This is the default. For a family other than the Gaussian, each refit is one Newton step.
+    """
+
+    def quantify(self, estimate: Estimate, rng: np.random.Generator) -> Spread:
+        """Give the covariance."""
+        change = estimate.leave_one_out() - estimate.parameters
+        singular = ~np.isfinite(change).all(axis=1)
+        if singular.any():
+            warn(
+                f"Without subjects {listing(estimate.ids[singular])} the fit is singular: each "
+                "alone determines a category or a stretch of time, and the intervals there are "
+                "too narrow. Merge rare levels or use a smaller basis."
+            )
+            change[singular] = -estimate.influence()[singular]
+        change -= change.mean(axis=0)
+        return Spread(covariance=change.T @ change * (1 - 1 / len(change)))

@@ -1,0 +1,66 @@
+"""The bootstrap of whole subjects."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import IVWError
+from ..numerics import Array
+from ..parallel import parallel_map
+from ..protocols import Estimate, Spread
+from ..validation import check_draws
+from .failures import keep_solved
+
+_TASKS = 50  # each task carries a copy of the data
+
+
+@dataclass(frozen=True)
+class SubjectBootstrap:
+    """Resample subjects and refit every stage: visit model, weights, penalties and curves.
+
+    A subject drawn twice counts as two.
+
+    Parameters
+    ----------
+    draws : int
+        The number of refits.
+    n_jobs : int, optional
+        Worker processes, or -1 for all. Inside ``joblib.parallel_config(backend="dask")`` the
+        cluster does the work. The result does not depend on it.
+    """
+
+    draws: int = 200
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        check_draws(self.draws)
+
+    def quantify(self, estimate: Estimate, rng: np.random.Generator) -> Spread:
+        """Give the draws."""
+        order, seeds = estimate.order(), rng.integers(2**63, size=self.draws)
+        tasks = [
+            (estimate.resample, order, s) for s in np.array_split(seeds, min(_TASKS, self.draws))
+        ]
+        results = [
+            r for part in parallel_map(_refit, tasks, self.n_jobs, "Bootstrap") for r in part
+        ]
+        reasons = Counter(result for result in results if isinstance(result, str))
+        lost = np.full(len(estimate.parameters), np.nan)
+        draws = np.array([lost if isinstance(result, str) else result for result in results])
+        why = f"could not be fitted. The usual reason: {max(reasons, key=reasons.__getitem__, default='')}"
+        return Spread(draws=keep_solved(draws, why))
+
+
+def _refit(resample: Callable[[Array], Array], order: Array, seeds: Array) -> list[Array | str]:
+    results: list[Array | str] = []
+    for seed in seeds:
+        picks = np.random.default_rng(seed).integers(len(order), size=len(order))
+        try:
+            results.append(resample(order[picks]))
+        except IVWError as error:
+            results.append(str(error))
+    return results

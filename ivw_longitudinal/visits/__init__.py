@@ -1,0 +1,1 @@
+"""Models of visits and of dropout, and their checks."""

@@ -1,0 +1,121 @@
+"""Weights solved for balance, after Yiu and Su (2024)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from ..data.formula import check_formula
+from ..data.history import History, require_follow_up
+from ..data.visit_data import VisitData
+from ..errors import ConvergenceError, DataError, listing
+from ..numerics import Array
+from ..numerics.normal_equations import NormalEquations, SplineRows
+from ..numerics.solves import dependent_columns, invert
+from ..numerics.splines import SplineSpace
+from ..protocols import Weighting
+from ..validation import MAX_PARAMETERS, check_integer, check_limit
+from .tilt import check_tilt, tilt
+
+
+@dataclass(frozen=True)
+class BalancingWeights:
+    """Log-linear weights under which the visits match the time at risk exactly.
+
+    For a constant and each term, times each B-spline in time, the weighted sum over follow-up
+    visits equals the integral over everyone's time at risk. The weights are then scaled to
+    mean 1, and baseline visits get 1.
+
+    Parameters
+    ----------
+    formula : str
+        The functions of history to balance, as in `CoxIntensity`.
+    n_basis : int
+        The number of B-splines in time, on equal knots. They are cubic from 4 up.
+    current : str, optional
+        An expression of the visit's own values, for a sensitivity analysis.
+    phi : float
+        The intensity is multiplied by exp(phi × current), with phi fixed.
+    """
+
+    formula: str
+    n_basis: int = 4
+    current: str | None = None
+    phi: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_formula(self.formula, response=False)
+        check_integer("n_basis", self.n_basis, 1)
+        check_tilt(self.current, self.phi)
+
+    def tilted(self, current: str, phi: float) -> BalancingWeights:
+        """Give this model with its intensity multiplied by exp(phi × current)."""
+        return replace(self, current=current, phi=phi)
+
+    def fit(self, data: VisitData) -> Weighting:
+        """Solve for the weights."""
+        require_follow_up(data)
+        history = History.from_formula(self.formula, data)
+        terms, event = ["Intercept", *history.terms], history.visit >= 0
+        remedy = "Lower n_basis or drop terms."
+        check_limit("Basis size × terms", self.n_basis * len(terms), MAX_PARAMETERS, remedy)
+        order = min(4, self.n_basis)
+        space = SplineSpace(np.linspace(*data.span, self.n_basis - order + 2), order)
+
+        centre, spread = history.x.mean(axis=0), history.x.std(axis=0)
+        spread[spread <= 1e-13 * abs(centre)] = np.inf
+        x = np.column_stack([np.ones(len(event)), (history.x - centre) / spread])
+        if dependent := dependent_columns(x.T @ x / len(x)):
+            raise DataError(
+                f"Terms {listing(terms[j] for j in dependent)} are constant or collinear. Drop one."
+            )
+        at_risk = space.integrate(history.start, history.stop, x).T
+        rate = event.sum() / at_risk[0].sum()
+        log_tilt = tilt(self.current, self.phi, data, history)
+        log_intensity = np.zeros(len(event)) if log_tilt is None else log_tilt
+        rows = SplineRows(space, history.stop[event], history.subject[event], data.n_subjects)
+        theta, log_intensity[event] = _solve(
+            rows, x[event], log_intensity[event], at_risk.ravel() * rate
+        )
+
+        grid = np.linspace(*data.span, 201)
+        curves = theta.reshape(len(terms), -1) @ space.dense(grid).T
+        curves[1:] /= spread[:, None]
+        curves[0] += np.log(rate) - centre @ curves[1:]
+        table = xr.Dataset(
+            {
+                "coef": (("term", "time"), curves[1:]),
+                "mean_coef": ("term", curves[1:].mean(axis=1)),
+                "log_baseline_intensity": ("time", curves[0]),
+            },
+            {"term": np.array(history.terms, dtype=str), "time": grid},
+        )
+        return Weighting(history.inverse_weights(log_intensity, data), table, history=history)
+
+
+def _solve(rows: SplineRows, x: Array, log_intensity: Array, goal: Array) -> tuple[Array, Array]:
+    """Minimise Σ exp(-log intensity) + θ·goal, whose gradient is the imbalance."""
+    theta, varying = np.zeros(len(goal)), np.ones(x.shape[1], dtype=bool)
+    for _ in range(100):
+        weight = np.exp(-log_intensity)
+        equations = NormalEquations(rows, x, varying, weight, weight)
+        imbalance = equations.rhs - goal
+        if abs(imbalance).max() < 1e-11 * len(x):
+            return theta, log_intensity
+        try:
+            step = invert(equations.gram)[0] @ imbalance
+        except np.linalg.LinAlgError:
+            break
+        change = equations.fitted(step)
+        length = min(1.0, 5 / abs(change).max())
+        while length > 1e-8 and (
+            weight @ np.expm1(-length * change) + length * step @ goal > 1e-12 * len(x)
+        ):
+            length /= 2
+        theta, log_intensity = theta + length * step, log_intensity + length * change
+    raise ConvergenceError(
+        "No positive weights can balance these terms: at some times, the visits do not cover the "
+        "histories of those at risk. Lower n_basis, drop terms, or use CoxIntensity."
+    )

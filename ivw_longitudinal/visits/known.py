@@ -1,0 +1,27 @@
+"""Weights that are already in the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..data.formula import as_numbers
+from ..data.visit_data import VisitData
+from ..protocols import Weighting, as_weighting
+
+
+@dataclass(frozen=True)
+class KnownWeights:
+    """Use a column as the weights, exactly as it is.
+
+    Parameters
+    ----------
+    column : str
+        Finite weights of at least zero. Their overall scale does not matter.
+    """
+
+    column: str
+
+    def fit(self, data: VisitData) -> Weighting:
+        """Give the weights."""
+        values = as_numbers(data.column(self.column), self.column)
+        return as_weighting(values, data, f"Column {self.column!r}")

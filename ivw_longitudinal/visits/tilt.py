@@ -1,0 +1,42 @@
+"""Letting the intensity depend on the visit's own outcome, by a fixed amount."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..data.history import History, visit_values
+from ..data.visit_data import VisitData
+from ..errors import DataError, ModelError, warn
+from ..numerics import Array
+from ..validation import is_number
+
+
+def check_tilt(current: Any, phi: Any) -> None:
+    """Refuse a phi that is no number, or has nothing to multiply."""
+    if not is_number(phi):
+        raise ModelError(f"phi must be a number, not {phi!r}.")
+    if phi and not isinstance(current, str):
+        raise ModelError("phi needs current: the expression, such as 'log(bili)', to multiply.")
+
+
+def tilt(current: str | None, phi: float, data: VisitData, history: History) -> Array | None:
+    """The value of phi × current at the end of each interval, less a constant; None at phi 0."""
+    if current is None or not phi:
+        return None
+    values = phi * visit_values(current, data)
+    lost = np.isnan(values) & ~data.is_baseline
+    known = ~np.isnan(values) & ~data.is_baseline
+    if not known.any():
+        raise DataError(f"{current} is not recorded at any follow-up visit.")
+    values -= values[known].mean()
+    if abs(values[known]).max() > 100:
+        raise ModelError(f"phi={phi:g} is far too large for the scale of {current}. Lower it.")
+    if lost.any():
+        warn(
+            f"{current} is missing at {lost.sum():,} follow-up visits. In the sensitivity "
+            "analysis these take the average factor of the others."
+        )
+        values[lost] = -np.log(np.exp(-values[known]).mean())
+    return np.where(history.visit >= 0, values[history.visit], 0)

@@ -1,0 +1,1 @@
+"""Steps that adjust weights, and checks of weights."""

@@ -1,0 +1,32 @@
+"""Multiplying follow-up weights by a function of time and covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..data.visit_data import VisitData
+from ..numerics import Array
+from ..protocols import Weighting
+
+
+def reweight(
+    weights: Array,
+    data: VisitData,
+    factor: Callable[[Array, Array], Array],
+    covariates: tuple[Any, ...] = (),
+) -> Weighting:
+    """Apply factor(subject, time) to follow-up visits, keeping their total weight."""
+    follow_up, result = ~data.is_baseline, np.array(weights, dtype=float)
+    scaled = result[follow_up] * factor(data.subject_index[follow_up], data.times[follow_up])
+    result[follow_up] = scaled * (result[follow_up].sum() / scaled.sum())
+    return Weighting(result, target=factor, covariates=covariates)
+
+
+def in_any_order(function: Callable[[Array], Array], times: Array) -> Array:
+    """Evaluate a function that needs sorted times."""
+    order, values = np.argsort(times), np.empty(len(times))
+    values[order] = function(times[order])
+    return values

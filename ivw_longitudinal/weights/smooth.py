@@ -1,0 +1,46 @@
+"""Removing the weights' trend in time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.history import require_follow_up
+from ..data.visit_data import VisitData
+from ..numerics import Array
+from ..numerics.kernels import kernel_sum
+from ..protocols import Weighting
+from ..validation import check_positive
+from .rescale import reweight
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """Divide the follow-up weights by their smooth trend in time.
+
+    Afterwards their mean is about the same at all times. Visits at the same time keep their
+    relative weights, so the curves stay unbiased.
+
+    Parameters
+    ----------
+    bandwidth : float, optional
+        The half-width of the moving average, in units of time. By default a tenth of the span.
+    """
+
+    bandwidth: float | None = None
+
+    def __post_init__(self) -> None:
+        check_positive("bandwidth", self.bandwidth)
+
+    def __call__(self, weights: Array, data: VisitData) -> Weighting:
+        """Give the weights without their trend."""
+        require_follow_up(data)
+        rows = np.flatnonzero(~data.is_baseline & (weights > 0))
+        rows = rows[np.argsort(data.times[rows])]
+        times, bandwidth = data.times[rows], self.bandwidth or (data.span[1] - data.span[0]) / 10
+        count, total = (
+            kernel_sum(times, mass, times, bandwidth, "epanechnikov")
+            for mass in (np.ones(len(rows)), weights[rows])
+        )
+        return reweight(weights, data, lambda _, time: np.interp(time, times, count / total))
