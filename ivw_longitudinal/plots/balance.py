@@ -1,0 +1,52 @@
+"""Balance between visits and time at risk."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import ModelError
+from ..numerics import Array
+from .canvas import GREY, Coords, Names, label, legend, panels, select, style, time_label, z_value
+
+
+def plot_balance(
+    source: Any,
+    *,
+    var_names: Names = None,
+    coords: Coords = None,
+    ci_prob: float = 0.95,
+    ax: Any = None,
+) -> Array:
+    """Plot how far the history at visits is from that of everyone at risk, over time.
+
+    Parameters
+    ----------
+    source : Fit or Dataset
+        A fit, or its ``check_weights()``.
+    ci_prob : float
+        The level of the grey band, a rough guide to what chance alone would give.
+    var_names, coords, ax
+        As in `plot_coefficients`.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    checks = source if isinstance(source, xr.Dataset) else source.check_weights()
+    if "imbalance" not in checks:
+        raise ModelError("Balance needs a visit model with terms, such as CoxIntensity.")
+    checks = select(checks, coords, "term", var_names)
+    axes, time = panels(checks.sizes["term"], ax), checks["time"].values
+    chance, handles = z_value(ci_prob) / np.sqrt(checks["effective_size"].values), {}
+    for panel, term in zip(axes, checks["term"].values, strict=True):
+        handles["chance"] = panel.fill_between(time, -chance, chance, color=GREY, alpha=0.18, lw=0)
+        panel.axhline(0, color=GREY, lw=0.8)
+        for name in checks["weighting"].values.tolist():
+            values = checks["imbalance"].sel(term=term, weighting=name)
+            handles[name] = panel.plot(time, values, marker="o", **style(name != "weighted"))[0]
+        label(panel, term, time_label(checks), "visits − at risk (SD)")
+    legend(axes, ax, handles)
+    return axes

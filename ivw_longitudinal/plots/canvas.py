@@ -1,0 +1,203 @@
+"""What the plots share: panels, colours, labels and selection."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from ..errors import ModelError, listing
+from ..numerics import Array
+from ..validation import check_fraction
+
+# Okabe and Ito's colour-blind-safe palette; line styles carry the difference in grey too.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LINES = ("-", "--", "-.", ":")
+GREY = "#666666"
+_MAX_PANELS = 60
+
+Names = str | Sequence[str] | None
+Coords = Mapping[str, Any] | None
+
+
+def text(label: Any) -> str:
+    """A label that matplotlib will not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def style(k: int) -> dict[str, Any]:
+    """The colour and line of the k-th series."""
+    return {"color": COLOURS[k % len(COLOURS)], "linestyle": LINES[k % len(LINES)]}
+
+
+def z_value(ci_prob: float) -> float:
+    """The normal quantile of a central interval."""
+    check_fraction("ci_prob", ci_prob)
+    return float(ndtri(0.5 + ci_prob / 2))
+
+
+def panels(
+    count: int, ax: Any, size: tuple[float, float] = (3.7, 3.0), columns: int | None = None
+) -> Array:
+    """That many axes: the user's own, or new ones in their empty figure or in a new figure."""
+    from matplotlib.figure import Figure
+
+    if not 0 < count <= _MAX_PANELS:
+        raise ModelError(
+            f"This plot would have {count} panels. Choose 1 to {_MAX_PANELS} with var_names."
+        )
+    if ax is not None and not isinstance(ax, Figure):
+        axes = np.ravel(np.asarray(ax, dtype=object))
+        if len(axes) < count:
+            raise ModelError(f"This plot needs {count} axes, but ax has {len(axes)}.")
+        return axes[:count]
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.figure()
+    columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
+    rows = -(-count // columns)
+    ax.set_size_inches(max(size[0] * columns, 5.5), size[1] * rows + 0.6)
+    ax.set_layout_engine("constrained")
+    axes = np.empty(count, dtype=object)
+    for k in range(count):
+        axes[k] = ax.add_subplot(rows, columns, k + 1, facecolor="#F2F2F2", axisbelow=True)
+        axes[k].grid(color="white")
+        axes[k].spines[:].set_visible(False)
+        axes[k].tick_params(length=0, labelsize=9)
+    return axes
+
+
+def label(ax: Any, title: Any, x: Any, y: Any) -> None:
+    """Title a panel and its axes."""
+    ax.set_title(text(title), fontsize=11, wrap=True)
+    ax.set_xlabel(text(x), fontsize=10)
+    ax.set_ylabel(text(y), fontsize=10)
+
+
+def legend(axes: Array, ax: Any, handles: Mapping[Any, Any], title: str | None = None) -> None:
+    """One legend: under the figure if it is ours, or else in the first panel."""
+    options = {"handles": list(handles.values()), "labels": [text(name) for name in handles]}
+    shared = {"title": title and text(title), "frameon": False, "fontsize": 9, "title_fontsize": 9}
+    if ax is None or ax is axes[0].figure:
+        width = axes[0].figure.get_figwidth() * 11 // (6 + max(map(len, options["labels"])))
+        axes[0].figure.legend(
+            **options, **shared, loc="outside lower center", ncols=max(1, int(width))
+        )
+    else:
+        axes[0].legend(**options, **shared)
+
+
+def time_label(data: xr.Dataset) -> str:
+    """The user's name for time."""
+    return str(data.attrs.get("time_label") or data["time"].attrs.get("long_name", "time"))
+
+
+def show_at_risk(ax: Any, data: xr.Dataset) -> None:
+    """Write the number of subjects at risk along the top."""
+    if "at_risk" in data.coords:
+        picks = np.unique(np.linspace(0, data.sizes["time"] - 1, 5).round().astype(int))
+        top = ax.secondary_xaxis("top")
+        top.set_xticks(
+            data["time"].values[picks], [f"{n:,}" for n in data["at_risk"].values[picks]]
+        )
+        top.set_xlabel("subjects at risk", fontsize=8, color=GREY, labelpad=2)
+        top.tick_params(labelsize=8, colors=GREY, length=2, pad=1)
+        top.spines[:].set_visible(False)
+
+
+def draw_curve(ax: Any, curve: xr.Dataset, alpha: float = 0.18, **line: Any) -> Any:
+    """An estimate over time, with its limits if it has any."""
+    time = curve["time"].values
+    if "lower" in curve and alpha:
+        ax.fill_between(
+            time, curve["lower"], curve["upper"], color=line["color"], alpha=alpha, lw=0
+        )
+    return ax.plot(
+        time, curve["estimate"].values, lw=1.8, marker="o" if len(time) < 8 else "", **line
+    )[0]
+
+
+def chosen(available: Sequence[Any], var_names: Names) -> list[Any]:
+    """The names asked for. As in ArviZ, ~name leaves one out; sex stands for sex[T.m] too."""
+    if var_names is None:
+        return list(available)
+    names: list[Any] = [var_names] if np.ndim(var_names) == 0 else list(var_names)
+    keep, drop = [], []
+    for name in names:
+        negated = isinstance(name, str) and name.startswith("~") and name not in available
+        bare = name[1:] if negated else name
+        found = [a for a in available if str(a) == str(bare) or str(a).startswith(f"{bare}[")]
+        if not found:
+            raise ModelError(
+                f"var_names has {bare!r}, which is not among {listing(available, 30)}."
+            )
+        (drop if negated else keep).extend(found)
+    return [name for name in dict.fromkeys(keep or available) if name not in drop]
+
+
+def select(
+    data: xr.Dataset, coords: Coords, dim: str | None = None, var_names: Names = None
+) -> xr.Dataset:
+    """Apply `coords`, keeping every dimension, and `var_names` along `dim`."""
+    for name, value in (coords or {}).items():
+        if name not in data.indexes:
+            raise ModelError(
+                f"coords has {name!r}, which is not among {listing(data.indexes, 10)}."
+            )
+        try:
+            data = data.sel({name: value if isinstance(value, slice) else np.atleast_1d(value)})
+        except KeyError:
+            raise ModelError(
+                f"coords has {name}={value!r}, which is not among {listing(data[name].values)}."
+            ) from None
+        if not data.sizes[name]:
+            raise ModelError(f"coords leaves no {name}.")
+    return data if dim is None else data.sel({dim: chosen(data[dim].values.tolist(), var_names)})
+
+
+def at_level(curves: xr.Dataset, ci_prob: float | None) -> xr.Dataset:
+    """A Dataset's pointwise limits at another level."""
+    if ci_prob is None or "se" not in curves or ci_prob == curves.attrs.get("ci_prob"):
+        return curves
+    if curves.attrs.get("interval") == "simultaneous" or curves.attrs.get("scale") == "response":
+        raise ModelError("These limits cannot be rescaled. Set ci_prob when making the Dataset.")
+    half = z_value(ci_prob) * curves["se"]
+    limits = {"lower": curves["estimate"] - half, "upper": curves["estimate"] + half}
+    return curves.assign(limits).assign_attrs(ci_prob=ci_prob)
+
+
+def term_panels(curves: Sequence[xr.Dataset], ax: Any) -> tuple[Array, list[dict[str, Any]]]:
+    """A labelled panel for each outcome and term, and the selection that each shows."""
+    first = curves[0]
+    terms = list(dict.fromkeys(term for part in curves for term in part["term"].values.tolist()))
+    outcomes = first["outcome"].values.tolist() if "outcome" in first.dims else [None]
+    keys = [{"term": t} | ({"outcome": o} if o else {}) for o in outcomes for t in terms]
+    axes = panels(
+        len(keys), ax, columns=len(terms) if len(outcomes) > 1 and len(terms) <= 4 else None
+    )
+    link, response = first.attrs.get("link", "Identity"), first.attrs.get("scale") == "response"
+    for panel, key in zip(axes, keys, strict=True):
+        outcome, intercept = (
+            key.get("outcome", first.attrs.get("outcome", "the outcome")),
+            key["term"] == "Intercept",
+        )
+        ratio = response and link != "Identity" and not intercept
+        quantity = outcome if response or link == "Identity" else f"{link.lower()} of {outcome}"
+        lead = (
+            ""
+            if intercept
+            else "effect on "
+            if not ratio
+            else "odds ratio, "
+            if link == "Logit"
+            else "ratio, "
+        )
+        label(panel, key["term"], time_label(first), lead + quantity)
+        if not intercept:
+            panel.axhline(float(ratio), color=GREY, lw=0.8)
+        show_at_risk(panel, first)
+    return axes, keys

@@ -1,0 +1,81 @@
+"""The curves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from ..errors import ModelError
+from ..numerics import Array
+from .canvas import Coords, Names, at_level, chosen, draw_curve, legend, select, style, term_panels
+
+
+def plot_coefficients(
+    fits: Any,
+    *,
+    var_names: Names = None,
+    coords: Coords = None,
+    ci_prob: float | None = None,
+    ax: Any = None,
+    simultaneous: bool = False,
+    scale: str = "link",
+) -> Array:
+    """Plot each term's curve, for one fit or several.
+
+    Parameters
+    ----------
+    fits : Fit, Dataset, or a dict of them
+        A Dataset comes from `Fit.at` or `compare`.
+    var_names : str or list of str, optional
+        The terms to show. ``"~name"`` leaves one out.
+    coords : dict, optional
+        Labels or slices to keep, by dimension, such as ``{"time": slice(0, 3000)}``.
+    ci_prob : float, optional
+        The level of the intervals. By default the fit's.
+    ax : Axes, array of Axes or Figure, optional
+        Where to draw. By default a new figure.
+    simultaneous, scale
+        As in `Fit.at`.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+
+    def curves_of(fit: Any) -> xr.Dataset:
+        if not isinstance(fit, xr.Dataset):
+            return fit.at(ci_prob=ci_prob, simultaneous=simultaneous, scale=scale)
+        if simultaneous or scale != "link":
+            raise ModelError("With a Dataset, set simultaneous and scale when making it.")
+        return at_level(fit, ci_prob)
+
+    if isinstance(fits, xr.Dataset) and "model" in fits.dims:
+        fits = {name: fits.sel(model=name) for name in fits["model"].values.tolist()}
+    named = (
+        dict(fits)
+        if isinstance(fits, Mapping) and not isinstance(fits, xr.Dataset)
+        else {None: fits}
+    )
+    coords = dict(coords or {})
+    curves = {
+        name: curves_of(named[name]) for name in chosen(list(named), coords.pop("model", None))
+    }
+    every = list(
+        dict.fromkeys(term for part in curves.values() for term in part["term"].values.tolist())
+    )
+    terms = chosen(chosen(every, coords.pop("term", None)), var_names)
+    curves = {
+        name: select(part, coords).sel(term=[term for term in terms if term in part["term"]])
+        for name, part in curves.items()
+    }
+    axes, keys = term_panels(list(curves.values()), ax)
+    handles = {}
+    for panel, key in zip(axes, keys, strict=True):
+        for k, (name, part) in enumerate(curves.items()):
+            if key["term"] in part["term"]:
+                handles[name] = draw_curve(panel, part.sel(key), **style(k))
+    if None not in named:
+        legend(axes, ax, handles)
+    return axes

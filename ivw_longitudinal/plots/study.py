@@ -1,0 +1,67 @@
+"""A simulation study's estimates and coverage."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from ..numerics import Array
+from ..validation import check_choice
+from .canvas import Coords, Names, draw_curve, label, legend, panels, select, style, z_value
+
+
+def plot_study(
+    study: xr.Dataset,
+    *,
+    var_names: Names = None,
+    coords: Coords = None,
+    ci_prob: float = 0.95,
+    ax: Any = None,
+    kind: str = "estimate",
+) -> Array:
+    """Plot each model's mean curve or coverage, with a row of panels per scenario.
+
+    Parameters
+    ----------
+    study : Dataset
+        From `run_study`.
+    ci_prob : float
+        The level of the bands, which show Monte Carlo error.
+    var_names, coords, ax
+        As in `plot_coefficients`.
+    kind : {"estimate", "coverage"}
+        The mean estimate beside the truth, or the pointwise coverage beside its nominal level.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    check_choice("kind", kind, ("estimate", "coverage"))
+    study = select(study, coords, "term", var_names)
+    keys = [
+        {"scenario": s, "term": t} for s in study["scenario"].values for t in study["term"].values
+    ]
+    axes, handles = panels(len(keys), ax, (3.7, 2.6), study.sizes["term"]), {}
+    for panel, key in zip(axes, keys, strict=True):
+        one = study.sel(key)
+        if kind == "estimate":
+            centre, se, goal = one["truth"] + one["bias"], one["bias_se"], one["truth"]
+        else:
+            centre, se = 100 * one["pointwise_coverage"], 100 * one["pointwise_coverage_se"]
+            goal = xr.full_like(one["truth"], 100 * study.attrs["ci_prob"])
+        half = z_value(ci_prob) * se
+        curves = xr.Dataset({"estimate": centre, "lower": centre - half, "upper": centre + half})
+        for k, model in enumerate(study["model"].values.tolist()):
+            handles[model] = draw_curve(panel, curves.sel(model=model), 0.12, **style(k))
+        handles["truth" if kind == "estimate" else "nominal"] = panel.plot(
+            one["time"], goal, "k", lw=1
+        )[0]
+        label(
+            panel,
+            f"{key['term']}, {key['scenario']}",
+            "time",
+            "mean estimate" if kind == "estimate" else "coverage (%)",
+        )
+    legend(axes, ax, handles)
+    return axes

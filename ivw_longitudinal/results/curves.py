@@ -1,0 +1,206 @@
+"""One outcome's curves with their covariance, and every linear summary of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from ..errors import ModelError, listing
+from ..numerics import Array
+from ..numerics.inference import band_multiplier, quadratic_test
+from ..numerics.solves import square_root
+from ..protocols import Curves
+from ..validation import is_number
+from .links import inverse_link
+
+HYPOTHESES = ("zero", "constant")
+_TEST_POINTS, _BAND_POINTS = 50, 400
+
+
+def stack(parts: Sequence[xr.Dataset], dim: str, labels: Sequence[Any]) -> xr.Dataset:
+    """Join Datasets of one shape along a new dimension."""
+    joined = xr.concat(
+        parts,
+        dim,
+        data_vars="all",
+        coords="minimal",
+        compat="override",
+        join="exact",
+        combine_attrs="drop_conflicts",
+    )
+    return joined.assign_coords({dim: list(labels)})
+
+
+def intervals(estimate: Array, se: Array | None, multiplier: Any) -> dict[str, Array]:
+    """The estimate, with its error and limits if there are any."""
+    if se is None:
+        return {"estimate": estimate}
+    half = multiplier * se
+    return {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
+
+
+def normal_quantile(ci_prob: float) -> float:
+    """The multiple of the standard error in a pointwise interval."""
+    return float(ndtri(0.5 + ci_prob / 2))
+
+
+def transformed(values: dict[str, Array], function: Callable[[Array], Array]) -> dict[str, Array]:
+    """Map an estimate and its limits by a monotone function, and its error by the delta method."""
+    with np.errstate(all="ignore"):
+        result = {"estimate": function(values["estimate"])}
+        if "se" in values:
+            step = 1e-4 * values["se"]
+            rise = function(values["estimate"] + step) - function(values["estimate"] - step)
+            ends = function(values["lower"]), function(values["upper"])
+            result |= {
+                "se": abs(rise) / 2e-4,
+                "lower": np.minimum(*ends),
+                "upper": np.maximum(*ends),
+            }
+    if any(np.isnan(part).any() for part in result.values()):
+        raise ModelError("The link has no inverse at some of these values. Use scale='link'.")
+    return result
+
+
+class OutcomeCurves:
+    """An outcome's stored description, with its part of the parameters."""
+
+    def __init__(self, about: Mapping[str, Any], parameters: xr.Dataset):
+        self.about, self.name, self.terms = about, about["name"], about["terms"]
+        shape = len(self.terms), len(about["breaks"]) + about["order"] - 2
+        self.part = slice(about["start"], about["start"] + shape[0] * shape[1])
+        coefficients = parameters["estimate"].values[self.part].reshape(shape)
+        self.curves = Curves(coefficients, np.array(about["breaks"]), about["order"])
+        self.space, self.shape = self.curves.space, shape
+        self.covariance: Array | None = None
+        if "covariance" in parameters:
+            self.covariance = parameters["covariance"].values[self.part, self.part]
+
+    def require_covariance(self) -> Array:
+        """The covariance, which a fit with uncertainty=None lacks."""
+        if self.covariance is None:
+            raise ModelError("This fit has uncertainty=None. Refit with an uncertainty method.")
+        return self.covariance
+
+    def _curve(self, mix: Array) -> tuple[Array, Array | None]:
+        """The spline coefficients of a combination of terms, and their covariance."""
+        if self.covariance is None:
+            return mix @ self.curves.coefficients, None
+        used = np.flatnonzero(mix)
+        blocks = self.covariance.reshape(*self.shape, *self.shape)[used][:, :, used]
+        return mix @ self.curves.coefficients, np.einsum(
+            "a,aibj,b->ij", mix[used], blocks, mix[used]
+        )
+
+    def linear(
+        self, mixes: Array, basis: Array, ci_prob: float, band: Array | None = None
+    ) -> dict[str, Array]:
+        """Combinations of terms (rows of `mixes`) under functionals (rows of `basis`).
+
+        With `band`, a fine grid of the same functionals, the limits hold for all at once.
+        """
+        if band is not None:
+            self.require_covariance()
+        estimates, errors, multipliers = [], [], []
+        for mix in mixes:
+            coefficients, covariance = self._curve(mix)
+            estimates.append(basis @ coefficients)
+            multipliers.append([normal_quantile(ci_prob)])
+            if covariance is not None:
+                errors.append(np.sqrt(np.maximum(np.sum((basis @ covariance) * basis, axis=1), 0)))
+                if band is not None:
+                    multipliers[-1] = [band_multiplier(band @ square_root(covariance), ci_prob)]
+        return intervals(
+            np.array(estimates), np.array(errors) if errors else None, np.array(multipliers)
+        )
+
+    def fine_basis(self, times: Array) -> Array:
+        """The basis on a fine grid over the range of some times."""
+        return self.space.dense(np.linspace(times.min(), times.max(), _BAND_POINTS))
+
+    def mean_basis(self, start: float, stop: float) -> Array:
+        """The basis averaged over a window."""
+        nodes, weights = self.space.quadrature(start, stop)
+        return (weights @ self.space.dense(nodes) / (stop - start))[None]
+
+    def mix(self, terms: Mapping[str, float] | str) -> Array:
+        """The row that takes a combination of terms."""
+        terms = {terms: 1.0} if isinstance(terms, str) else terms
+        if not isinstance(terms, Mapping) or not terms or not all(map(is_number, terms.values())):
+            raise ModelError(
+                f"Give a term, or terms with multipliers, such as {{{self.terms[-1]!r}: 1}}."
+            )
+        if unknown := [name for name in terms if name not in self.terms]:
+            raise ModelError(
+                f"There is no term {listing(unknown)}. The terms are {listing(self.terms, 30)}."
+            )
+        return np.array([[terms.get(name, 0.0) for name in self.terms]], dtype=float)
+
+    def on_response_scale(self, values: dict[str, Array]) -> dict[str, Array]:
+        """The intercept as a mean, and the other terms as odds or rate ratios."""
+        link = self.about["link"]
+        if link == "Identity":
+            return values
+        if link not in ("Logit", "Log") and self.terms != ["Intercept"]:
+            raise ModelError(
+                f"Under the {link} link a term has no effect of its own on the response scale. "
+                "Use fit.predict for given covariates."
+            )
+        is_intercept = np.array([[name == "Intercept"] for name in self.terms])
+        inverse = inverse_link(link)
+        return transformed(values, lambda eta: np.where(is_intercept, inverse(eta), np.exp(eta)))
+
+    def predict(self, x: Array, time: Array, offset: Array, ci_prob: float) -> dict[str, Array]:
+        """The linear predictor of some rows."""
+        se = None
+        if self.covariance is not None:
+            se, step = np.empty(len(x)), max(1, 1_000_000 // len(self.covariance))
+            for start in range(0, len(x), step):
+                rows = slice(start, start + step)
+                z = (x[rows, :, None] * self.space.dense(time[rows])[:, None]).reshape(
+                    len(x[rows]), -1
+                )
+                se[rows] = np.sqrt(np.maximum(np.sum((z @ self.covariance) * z, axis=1), 0))
+        return intervals(self.curves.predict(x, time) + offset, se, normal_quantile(ci_prob))
+
+    @cached_property
+    def _test_basis(self) -> Array:
+        low, high = self.space.span
+        return self.space.dense(low + (np.arange(_TEST_POINTS) + 0.5) / _TEST_POINTS * (high - low))
+
+    def hypothesis(self, name: str, term: int) -> tuple[Array, Array]:
+        """A matrix that is zero on the term's coefficients under a hypothesis, and their places."""
+        basis = self._test_basis
+        if name == "constant":
+            basis = (basis - basis.mean(axis=0)) * self.about["varying"][term]
+        return basis, self.part.start + term * self.shape[1] + np.arange(self.shape[1])
+
+
+def curve_tests(outcomes: Sequence[OutcomeCurves], parameters: xr.Dataset) -> xr.Dataset:
+    """Test, for each term, that it is zero or constant in all of the outcomes."""
+    outcomes[0].require_covariance()
+    estimate, covariance = parameters["estimate"].values, parameters["covariance"].values
+    results = np.empty((2, len(HYPOTHESES), len(outcomes[0].terms)))
+    for h, name in enumerate(HYPOTHESES):
+        for term in range(len(outcomes[0].terms)):
+            matrices, places = zip(*(o.hypothesis(name, term) for o in outcomes), strict=True)
+            index = np.concatenate(places)
+            roots = np.split(
+                square_root(covariance[np.ix_(index, index)]),
+                np.cumsum([len(p) for p in places])[:-1],
+            )
+            values = np.concatenate(
+                [m @ estimate[p] for m, p in zip(matrices, places, strict=True)]
+            )
+            factor = np.vstack([m @ root for m, root in zip(matrices, roots, strict=True)])
+            results[:, h, term] = quadratic_test(values, factor)
+    dims = ("hypothesis", "term")
+    return xr.Dataset(
+        {"statistic": (dims, results[0]), "p_value": (dims, results[1])},
+        {"hypothesis": list(HYPOTHESES), "term": outcomes[0].terms},
+    )

@@ -1,0 +1,139 @@
+"""A fit as one self-contained HTML page."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Callable
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from ..plots.balance import plot_balance
+from ..plots.coefficients import plot_coefficients
+from ..plots.functional_form import plot_functional_form
+from ..plots.link import plot_link
+from ..plots.proportionality import plot_proportionality
+from ..plots.visits import plot_visits
+from ..plots.weights import plot_weights
+from .summary import curve_sections, data_section, section_html, term_table, weight_section
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
+       color: #222; background: #fff; }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem; }
+table { border-collapse: collapse; margin: .6rem 0; display: block; overflow-x: auto;
+        font-variant-numeric: tabular-nums; }
+th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e6e6e6; }
+tbody th { text-align: left; }
+figure { margin: 1.2rem 0; } img { max-width: 100%; } figcaption, .note { color: #555; font-size: .92em; }
+.warnings { background: #fff4e0; border-left: 4px solid #e69f00; padding: .1rem 1rem; }
+"""
+
+
+def render_png(plot: Callable[..., Any], *arguments: Any, **options: Any) -> bytes:
+    """Draw a plot without pyplot, so that no window opens and no figure is left behind."""
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure(), io.BytesIO()
+    plot(*arguments, ax=figure, **options)
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def _figure(caption: str, plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
+    image = base64.b64encode(render_png(plot, *arguments, **options)).decode()
+    return (
+        f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,{image}">'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
+    )
+
+
+def _curves(fit: Fit) -> list[str]:
+    unweighted, level = fit._group("unweighted"), f"{100 * fit._about['ci_prob']:g}%"
+    shown = fit if unweighted is None else {"weighted": fit, "unweighted": unweighted}
+    caption = "Each term's effect over time" + (
+        f", with {level} pointwise intervals." if fit._about["draws"] else "."
+    )
+    if unweighted is not None:
+        caption += " Where the two differ, who was seen when has moved the ordinary analysis."
+    parts = ["<h2>Curves</h2>", _figure(caption, plot_coefficients, shown)]
+    for title, body in curve_sections(fit).items():
+        parts += [f"<h3>{escape(title)}</h3>", section_html(body)]
+    return parts
+
+
+def _event_model(fit: Fit, slot: str, events: str) -> list[str]:
+    table, checks = term_table(fit._group(f"{slot}_model")), fit._group(f"{slot}_checks")
+    if table.empty:
+        return []
+    parts = [f"<h2>{slot.capitalize()} model</h2>", section_html(table)]
+    parts.append(f'<p class="note">A positive coefficient means {events}.</p>')
+    if checks is not None and "chisq" in checks:
+        parts += [
+            "<h3>Test of proportionality</h3>",
+            section_html(checks[["chisq", "df", "p_value"]].to_dataframe()),
+            _figure(
+                "Each coefficient over time. A trend speaks against proportionality.",
+                plot_proportionality,
+                checks,
+            ),
+            _figure(
+                "Residuals against each term. A pattern suggests another transform.",
+                plot_functional_form,
+                checks,
+            ),
+            _figure(
+                "Residuals against the linear predictor should stay near zero.", plot_link, checks
+            ),
+        ]
+    return parts
+
+
+def _weights(fit: Fit) -> list[str]:
+    if not fit._about["weighted"]:
+        return ["<h2>Weights</h2><p>This model has no weights.</p>"]
+    parts = [
+        "<h2>Weights</h2>",
+        section_html(weight_section(fit)),
+        _figure(
+            "The spread of the follow-up weights, and how many visits they are worth.",
+            plot_weights,
+            fit,
+        ),
+    ]
+    if "imbalance" in fit.check_weights():
+        caption = "History at visits against everyone at risk. Good weights bring it near zero."
+        parts.append(_figure(caption, plot_balance, fit))
+    return parts
+
+
+def report_html(fit: Fit) -> str:
+    """The page."""
+    title, settings = escape(f"Time-varying effects on {', '.join(fit.outcomes)}"), fit.settings
+    warnings = section_html(fit.warnings) if fit.warnings else "<p>None.</p>"
+    parts = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
+        f'<h2>Warnings</h2><div class="{"warnings" if fit.warnings else ""}">{warnings}</div>',
+        "<h2>Data</h2>",
+        section_html(data_section(fit)),
+        _figure("Visits of some subjects, and visits so far among all at risk.", plot_visits, fit),
+        *_curves(fit),
+        *_event_model(fit, "visit", "more frequent visits"),
+        *_event_model(fit, "censoring", "earlier dropout"),
+        *_weights(fit),
+        "<h2>Settings and versions</h2>",
+        section_html(
+            {**settings["model"], "seed": settings["seed"], "ci_prob": settings["ci_prob"]}
+        ),
+        "<h3>Data</h3>",
+        section_html(settings["data"]),
+        "<h3>Versions</h3>",
+        section_html(settings["versions"]),
+        "</body></html>",
+    ]
+    return "\n".join(parts)

@@ -1,0 +1,1 @@
+"""Synthetic cohorts with a known truth, and studies of them."""

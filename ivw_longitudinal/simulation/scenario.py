@@ -1,0 +1,159 @@
+"""What to simulate, and its truth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from ..fpca.components import decompose
+from ..numerics import Array
+from ..validation import check_choice, check_integer, check_positive, check_times, is_number
+
+END = 10.0
+TERMS = ["Intercept", "x1", "x2"]
+NOISE_VARIANCE = 0.2
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A synthetic cohort followed from time 0 to 10.
+
+    The outcome is y = β₁(t) + β₂(t) x1 + β₃(t) x2 + b(t) + ε. The visit intensity is
+    λ₀(t) exp(association × last y + 0.3 x1 + 0.1 x2), with the last y taken as 0 at first.
+
+    Parameters
+    ----------
+    n : int
+        The number of subjects.
+    design : {"paper", "smooth"}
+        Quadratic curves, and b(t) of period 1; or a sine, a bump and a constant, and period 10.
+    association : float
+        How strongly visits depend on the last outcome, from 0 to 1.
+    time_dependent : bool
+        Let x1 drift, as x1 + 0.5 u sin(2πt/10) with u standard normal for each subject. Visits
+        depend on its last recorded value.
+    baseline : {"constant", "varying"}
+        λ₀(t) is 1, or 1 + 0.6 sin(2πt/10).
+    baseline_visit : bool
+        See everyone at time 0.
+    schedule : float, optional
+        Offer visits only at multiples of this. Each is attended with probability
+        min(1, 0.3 √intensity).
+    errors : {"normal", "skewed"}
+        The scores of b(t) and ε are normal, or centred gammas with skewness 1 and 2.
+    dropout : float
+        The hazard of dropping out is dropout × exp(0.7 × last y). The column ``dropped`` marks it.
+    auxiliary : float
+        Visits also depend, through exp(auxiliary × z), on a recorded baseline variable z that
+        is the first score of b(t) and is not in the outcome model.
+    phi : float
+        Visits also depend on the current outcome, through exp(phi × y(t)).
+    family : {"gaussian", "binomial", "poisson", "gamma"}
+        Other than Gaussian, the curves give the mean through a logit or log link, b(t) + ε
+        gives the dependence, and visits depend on log(1 + last y).
+    curves : callable, optional
+        Your own β: times to an array (3, time).
+    components : callable, optional
+        Your own b(t): times to an array (component, time), each with a standard score.
+    """
+
+    n: int = 200
+    design: str = "paper"
+    association: float = 1.0
+    time_dependent: bool = False
+    baseline: str = "constant"
+    baseline_visit: bool = False
+    schedule: float | None = None
+    errors: str = "normal"
+    dropout: float = 0.0
+    auxiliary: float = 0.0
+    phi: float = 0.0
+    family: str = "gaussian"
+    curves: Callable[[Array], ArrayLike] | None = None
+    components: Callable[[Array], ArrayLike] | None = None
+
+    def __post_init__(self) -> None:
+        check_integer("n", self.n, 2)
+        check_choice("design", self.design, ("paper", "smooth"))
+        check_choice("baseline", self.baseline, ("constant", "varying"))
+        check_choice("errors", self.errors, ("normal", "skewed"))
+        check_choice("family", self.family, ("gaussian", "binomial", "poisson", "gamma"))
+        check_positive("schedule", self.schedule)
+        for name, low, high in (
+            ("association", 0, 1),
+            ("dropout", 0, 10),
+            ("auxiliary", -2, 2),
+            ("phi", -1, 1),
+        ):
+            if not (is_number(value := getattr(self, name)) and low <= value <= high):
+                raise ModelError(f"{name} must lie between {low} and {high}, not {value!r}.")
+        if (self.phi or self.family != "gaussian") and self.errors != "normal":
+            raise ModelError("phi, and families other than the Gaussian, need errors='normal'.")
+        if self.phi and (self.family != "gaussian" or self.schedule or self.time_dependent):
+            raise ModelError("phi needs a Gaussian outcome, no schedule and fixed covariates.")
+        if self.schedule and self.baseline != "constant":
+            raise ModelError("A schedule takes the place of the baseline intensity. Set only one.")
+
+    @property
+    def outcome_formula(self) -> str:
+        """The true outcome model."""
+        return "y ~ x1 + x2"
+
+    @property
+    def visit_formula(self) -> str:
+        """The true visit model."""
+        last = "last(y, initial=0)" if self.family == "gaussian" else "last(log1p(y), initial=0)"
+        x1 = "last(x1, initial=0)" if self.time_dependent else "x1"
+        return f"{last} + {x1} + x2" + " + z" * bool(self.auxiliary)
+
+    def _beta(self, t: Array) -> Array:
+        if self.curves is not None:
+            return np.asarray(self.curves(t), dtype=float)
+        u = t / END
+        if self.design == "paper":
+            return np.array([u * u, (1 - u) ** 2, 4 * u * (1 - u)])
+        return np.array(
+            [0.3 + 0.5 * np.sin(2 * np.pi * u), 0.8 * np.exp(-((t - 4) ** 2) / 3), 0.4 + 0 * t]
+        )
+
+    def _functions(self, t: Array) -> Array:
+        if self.components is not None:
+            return np.asarray(self.components(t), dtype=float)
+        angle = t * (2 * np.pi if self.design == "paper" else 2 * np.pi / END)
+        return np.array([0.8**0.5 * np.sin(angle), 0.4**0.5 * np.cos(angle)])
+
+    def truth(self, times: ArrayLike | None = None) -> xr.Dataset:
+        """Give the true curves and covariance.
+
+        Parameters
+        ----------
+        times : array, optional
+            By default 101 times from 0 to 10.
+
+        Returns
+        -------
+        Dataset
+            ``beta`` on (``term``, ``time``); and for a Gaussian outcome ``covariance``,
+            ``eigenvalue``, ``eigenfunction`` (orthonormal on 0 to 10) and ``noise_variance``.
+        """
+        grid = np.linspace(0, END, 101) if times is None else check_times(times, (0, END))
+        truth = xr.Dataset(
+            {"beta": (("term", "time"), self._beta(grid))}, {"term": TERMS, "time": grid}
+        )
+        if self.family != "gaussian":
+            return truth
+        fine = np.linspace(0, END, 201)
+        at_fine, functions = self._functions(fine), self._functions(grid)
+        parts = decompose(at_fine.T @ at_fine, fine, 1.0, None)
+        mixing = np.linalg.lstsq(at_fine.T, parts["eigenfunction"].values.T, rcond=None)[0]
+        return truth.assign(
+            covariance=(("time", "time2"), functions.T @ functions),
+            eigenvalue=parts["eigenvalue"],
+            eigenfunction=(("component", "time"), mixing.T @ functions),
+            noise_variance=NOISE_VARIANCE,
+        ).assign_coords(time2=grid)

@@ -1,0 +1,228 @@
+"""Simulation studies: scenarios × models × replicates."""
+
+from __future__ import annotations
+
+import zlib
+from collections import Counter
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import __version__
+from ..errors import IVWError, ModelError, warn
+from ..model import Model
+from ..numerics import Array
+from ..parallel import parallel_map
+from ..results.describe import describe
+from ..results.fit import Fit
+from ..validation import check_fraction, check_integer, resolve_seed
+from .checkpoint import Checkpoint
+from .cohort import simulate
+from .scenario import END, TERMS, Scenario
+
+_GRID = np.linspace(0, END, 101)
+# The mean of each score is reported under the second name, on these dimensions.
+_SCORES = {
+    "ise": ("mise", ("term",)),
+    "total_ise": ("total_mise", ()),
+    "error": ("bias", ("term", "time")),
+    "mean_error": ("mean_bias", ("term",)),
+    "covered": ("pointwise_coverage", ("term", "time")),
+    "share_covered": ("coverage", ("term",)),
+    "band_covered": ("band_coverage", ("term",)),
+    "zero": ("reject_zero", ("term",)),
+    "constant": ("reject_constant", ("term",)),
+    "covariance": ("covariance_mise", ()),
+    "eigenfunction": ("eigenfunction_mise", ()),
+    "eigenvalue": ("eigenvalue_mse", ()),
+}
+
+
+def run_study(
+    scenarios: Mapping[str, Scenario],
+    models: Mapping[str, Model | Callable[[Scenario], Model]],
+    replicates: int = 200,
+    *,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    ci_prob: float = 0.95,
+    fpca: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Fit every model to replicates of every scenario, and score them against the truth.
+
+    All models see the same cohorts. A replicate's cohort depends only on the seed, its number
+    and its scenario, so the answer is the same for any number of workers.
+
+    Parameters
+    ----------
+    scenarios : dict of Scenario
+        By name.
+    models : dict
+        By name: a `Model` of ``y ~ x1 + x2``, or a function from the scenario to one.
+    replicates : int
+        Per scenario.
+    seed : int, optional
+        Required with a checkpoint.
+    n_jobs : int, optional
+        As in `SubjectBootstrap`.
+    checkpoint : path, optional
+        A file of finished replicates. The same call resumes from it, also with more replicates.
+    ci_prob : float
+        The level of intervals and bands. Tests are at 1 - ci_prob.
+    fpca : dict, optional
+        Also score ``fit.fpca(**fpca)``; ``{}`` gives the defaults.
+
+    Returns
+    -------
+    Dataset
+        On (``scenario``, ``model``): ``mise``, ``total_mise``, ``bias``, ``mean_bias``,
+        ``coverage``, ``pointwise_coverage``, ``band_coverage``, ``reject_zero`` and
+        ``reject_constant``; with `fpca`, ``covariance_mise``, ``eigenfunction_mise`` and
+        ``eigenvalue_mse``. Each has its Monte Carlo error as ``<name>_se``. ``failed`` counts
+        the replicates left out, and a score with no replicate behind it is NaN.
+    """
+    check_integer("replicates", replicates, 2)
+    check_fraction("ci_prob", ci_prob)
+    for given, what in ((scenarios, "scenarios"), (models, "models")):
+        if not (isinstance(given, Mapping) and given and all(isinstance(k, str) for k in given)):
+            raise ModelError(f"{what} must be a dict with names as keys.")
+    if not all(isinstance(scenario, Scenario) for scenario in scenarios.values()):
+        raise ModelError("Each scenario must be an ivw.Scenario.")
+    if checkpoint is not None and seed is None:
+        raise ModelError("A study with a checkpoint needs a seed, so that it can be resumed.")
+    seed = resolve_seed(seed)
+    plans = {
+        name: {key: m if isinstance(m, Model) else m(scenario) for key, m in models.items()}
+        for name, scenario in scenarios.items()
+    }
+    identity = {
+        name: [describe(scenarios[name]), {key: repr(model) for key, model in plan.items()}]
+        for name, plan in plans.items()
+    }
+    store = Checkpoint(
+        checkpoint,
+        {
+            "plans": identity,
+            "seed": seed,
+            "ci_prob": ci_prob,
+            "fpca": describe(fpca),
+            "version": __version__,
+        },
+    )
+    todo = [
+        (name, r) for name in scenarios for r in range(replicates) if (name, r) not in store.done
+    ]
+    tasks = [
+        (scenarios[name], plans[name], [seed, zlib.crc32(name.encode()), r], ci_prob, fpca)
+        for name, r in todo
+    ]
+    for result, key in zip(parallel_map(_replicate, tasks, n_jobs, "Study"), todo, strict=True):
+        store.add(*key, result)
+    cells = {
+        (name, key): [store.done[name, r][key] for r in range(replicates)]
+        for name in scenarios
+        for key in models
+    }
+    study = _gather(cells, list(scenarios), list(models))
+    study["truth"] = ("scenario", "term", "time"), [s._beta(_GRID) for s in scenarios.values()]
+    return study.assign_attrs(replicates=replicates, seed=str(seed), ci_prob=ci_prob)
+
+
+def _replicate(
+    scenario: Scenario, models: Mapping[str, Model], entropy: list[int], ci_prob: float, fpca: Any
+) -> dict[str, Any]:
+    """Each model's scores, or the reason why it failed."""
+    cohort_seed, fit_seed = np.random.SeedSequence(entropy).generate_state(2, np.uint64).tolist()
+    results: dict[str, Any] = {}
+    data = None
+    for name, model in models.items():
+        try:
+            data = data or simulate(scenario, seed=cohort_seed)
+            results[name] = _score(
+                model.fit(data, fit_seed, times=_GRID, ci_prob=ci_prob), scenario, fpca
+            )
+        except Exception as error:  # one bad replicate must not lose the rest
+            results[name] = str(error) if isinstance(error, IVWError) else repr(error)
+    return results
+
+
+def _integral(values: Array) -> Array:
+    return np.trapezoid(values, _GRID)
+
+
+def _score(fit: Fit, scenario: Scenario, fpca: Any) -> dict[str, Any]:
+    if len(fit.terms) != len(TERMS) or len(fit.outcomes) > 1:
+        raise ModelError(f"A study's models must have one outcome and the terms {TERMS}.")
+    # Terms may come in any order, and wrapped in constant(...).
+    order = [
+        [t.removeprefix("constant(").removesuffix(")") for t in fit.terms].index(t) for t in TERMS
+    ]
+    beta, curves = scenario._beta(_GRID), fit.coefficients
+    error = curves["estimate"].values[order] - beta
+    ise = _integral(error**2)
+    scores = {
+        "error": error,
+        "mean_error": _integral(error) / END,
+        "ise": ise,
+        "total_ise": ise.sum(),
+    }
+
+    def covers(limits: xr.Dataset) -> Array:
+        return (limits["lower"].values[order] <= beta) & (beta <= limits["upper"].values[order])
+
+    if "se" in curves:
+        covered = covers(curves)
+        zero, constant = fit.tests()["p_value"].values[:, order] < 1 - curves.attrs["ci_prob"]
+        scores |= {"covered": covered, "share_covered": covered.mean(axis=1), "zero": zero}
+        scores |= {
+            "constant": constant,
+            "band_covered": covers(fit.at(simultaneous=True)).all(axis=1),
+        }
+    if fpca is not None:
+        found, truth = fit.fpca(times=_GRID, **fpca), scenario.truth(_GRID)
+        first, true_first = found["eigenfunction"].values[0], truth["eigenfunction"].values[0]
+        scores["covariance"] = _integral(
+            _integral((found["covariance"] - truth["covariance"]).values ** 2)
+        )
+        scores["eigenfunction"] = min(
+            _integral((first - sign * true_first) ** 2) for sign in (1, -1)
+        )
+        scores["eigenvalue"] = float(found["eigenvalue"][0] - truth["eigenvalue"][0]) ** 2
+    return {name: np.asarray(value).tolist() for name, value in scores.items()}
+
+
+def _gather(
+    cells: dict[tuple[str, str], list[Any]], scenarios: list[str], models: list[str]
+) -> xr.Dataset:
+    study = xr.Dataset(
+        coords={"scenario": scenarios, "model": models, "term": TERMS, "time": _GRID}
+    )
+    shape = len(scenarios), len(models)
+    failed = [Counter(r for r in results if isinstance(r, str)) for results in cells.values()]
+    study["failed"] = (
+        ("scenario", "model"),
+        np.reshape([reasons.total() for reasons in failed], shape),
+    )
+    for ((scenario, model), results), reasons in zip(cells.items(), failed, strict=True):
+        if reasons:
+            warn(
+                f"{reasons.total()} of {len(results)} replicates of {model!r} on {scenario!r} failed"
+                f" and are left out. The usual reason: {reasons.most_common(1)[0][0]}"
+            )
+    for score, (name, dims) in _SCORES.items():
+        sizes = [study.sizes[dim] for dim in dims]
+        summary = np.full((2, len(cells), *sizes), np.nan)
+        for k, results in enumerate(cells.values()):
+            values = np.array(
+                [r[score] for r in results if isinstance(r, dict) and score in r], float
+            )
+            if len(values) > 1:
+                summary[:, k] = values.mean(axis=0), values.std(axis=0, ddof=1) / len(values) ** 0.5
+        if not np.isnan(summary).all():
+            for suffix, part in zip(("", "_se"), summary, strict=True):
+                study[name + suffix] = ("scenario", "model", *dims), part.reshape(*shape, *sizes)
+    return study
