@@ -63,15 +63,15 @@ class MixedProblem:
             factor += roots[:, k].take(rows.subject, axis=0) * column[:, None]
         return CorrelatedEquations(rows, self.x, self.varying, 1 / loadings.noise, self.y, factor)
 
-    def _residual(self, equations: NormalEquations) -> Array:
-        # A light penalty: bias in the mean would leak into the covariance.
+    def residual(self, equations: NormalEquations) -> Array:
+        """Residuals under a light penalty: bias in the mean would leak into the covariance."""
         penalties = Penalties(equations, 2)
         return self.y - equations.fitted(penalties.solve(penalties.unit * 1e-4).theta)
 
     def first_residual(self) -> Array:
         """Residuals of a fit that gives each subject about the same say."""
         weight = 1 / np.sqrt(np.diff(self.rows.offsets)[self.rows.subject])
-        return self._residual(
+        return self.residual(
             NormalEquations(self.rows, self.x, self.varying, weight, weight * self.y)
         )
 
@@ -88,7 +88,7 @@ class MixedProblem:
         n, size = self.rows.n_subjects, 0.0
         for round_ in range(_ROUNDS):
             state, gain = model.improve(state, tolerance * n / 3, cycles=4)
-            residual = self._residual(self.equations(model.rows.space, state))
+            residual = self.residual(self.equations(model.rows.space, state))
             model.observe(residual)
             settled = gain < tolerance * n
             if tune and round_ < _ROUNDS // 8:
@@ -106,14 +106,16 @@ class MixedProblem:
         bic = np.log(n) * size - 2 * model.posterior(state)[2]
         return MixedFit(model.rows.space, state.principal(), residual, size, float(bic))
 
-    def _best_rank(self, space: SplineSpace, residual: Array, rank: int | None) -> MixedFit:
+    def _best_rank(
+        self, space: SplineSpace, residual: Array, rank: int | None, guess: int
+    ) -> MixedFit:
         model = self.likelihood(space, residual)
         most = min(_MAX_RANK, space.size, max(1, self.rows.n_subjects // 5))
 
         def fit(state: Loadings) -> MixedFit:
             return self.alternate(model, state, _LOOSE, tune=True, final=False)
 
-        best = fit(model.start(rank or min(_FIRST_RANK, most)))
+        best = fit(model.start(rank or min(guess, most)))
         if rank is not None:
             return best
         first = best.loadings.gamma.shape[1]
@@ -138,12 +140,15 @@ class MixedProblem:
         On a `ladder`, bases past the second are tried only while the one before is nearly full.
         """
         best: MixedFit | None = None
+        guess = _FIRST_RANK
         for k, space in enumerate(with_progress(spaces, len(spaces), "Covariance")):
             if ladder and k >= 2 and best is not None:
-                room = best.loadings.gamma.shape[1] * best.space.size
+                guess = best.loadings.gamma.shape[1]
+                room = guess * best.space.size
                 if best.space is not spaces[k - 1] or best.degrees_of_freedom < 0.6 * room:
                     break
-            fit = self._best_rank(space, best.residual if best else self.first_residual(), rank)
+            residual = best.residual if best else self.first_residual()
+            fit = self._best_rank(space, residual, rank, guess)
             best = fit if best is None or fit.bic < best.bic else best
         assert best is not None
         return best
@@ -174,7 +179,7 @@ def fit_covariance(
 ) -> MixedFit:
     """Choose a covariance model, then fit it to all subjects."""
     chosen = problem.subset(_SEARCH_SUBJECTS).search(spaces, rank, ladder)
-    residual = problem._residual(problem.equations(chosen.space, chosen.loadings))
+    residual = problem.residual(problem.equations(chosen.space, chosen.loadings))
     model = problem.likelihood(chosen.space, residual)
     fit = problem.alternate(model, chosen.loadings, _TIGHT, tune=False, final=True)
     return replace(fit, degrees_of_freedom=chosen.degrees_of_freedom)

@@ -18,9 +18,13 @@ _BOUNDS = (-12.0, 16.0)
 _STARTS = np.arange(-8.0, 13.0, 4.0)
 # Past this a curve is a polynomial to rounding error, and the solve would lose the rest.
 _LARGEST = 1e10
-# The prior on each curve's roughness keeps this many penalised degrees of freedom in play.
-BOUNDARY_PRIOR = 0.5
-UNDERSMOOTH = 1.0
+# The constants of "auto", chosen by simulation (see docs/method.md).
+# A curve's mean curvature is penalised by this share: a steady bend is more plausible than a wiggle.
+STEADY_BEND = 0.2
+# A prior holds this many penalised degrees of freedom in play, so no curve collapses to a line.
+ESTIMATE_PRIOR, INTERVAL_PRIOR = 0.3, 1.5
+# The marginal likelihood smooths a little less than is best for squared error.
+EXTRA_SMOOTHING = 1.5
 _FOLD_CELLS = 4_000_000
 
 Criterion = Callable[[Array], tuple[float, Array]]
@@ -29,10 +33,13 @@ Criterion = Callable[[Array], tuple[float, Array]]
 class Penalties:
     """The penalties λⱼ ∫ βⱼ⁽ᵏ⁾² of the varying terms of some normal equations."""
 
-    def __init__(self, equations: NormalEquations, derivative: int):
+    def __init__(self, equations: NormalEquations, derivative: int, steady_bend: float = 1.0):
         self.equations, space = equations, equations.rows.space
         derivative = min(derivative, space.order - 1)
         self.roughness = space.roughness(derivative) * (derivative > 0)
+        if derivative:
+            mean = space.mean_derivative(derivative)
+            self.roughness = self.roughness - (1 - steady_bend) * np.outer(mean, mean)
         self.rank = space.size - derivative
         starts = equations.starts[:-1][equations.varying]
         self._index = starts[:, None] + np.arange(space.size)
@@ -167,9 +174,11 @@ class Penalties:
 
     def by_marginal_likelihood(self) -> Array:
         """Penalties from a marginal likelihood whose scale is the subject-clustered one."""
-        gram, (_, rhs) = self.equations.gram, self._about_smoothest()
-        scale = self.noise_scale
-        rank = self.rank - min(BOUNDARY_PRIOR, self.rank / 2)
+        return self._most_likely(ESTIMATE_PRIOR) * EXTRA_SMOOTHING
+
+    def _most_likely(self, prior: float) -> Array:
+        gram, (_, rhs), scale = self.equations.gram, self._about_smoothest(), self.noise_scale
+        rank = self.rank - min(prior, self.rank / 2)
 
         def criterion(strength: Array) -> tuple[float, Array]:
             inverse, log_determinant = invert(gram + self.matrix(strength))
@@ -178,9 +187,16 @@ class Penalties:
             gradient = self._products(theta, theta) / scale + self._traces(inverse)
             return value, gradient - rank / strength
 
-        return self._minimise(criterion) / UNDERSMOOTH
+        return self._minimise(criterion)
 
-    def bias_covariance(self, solution: PenalisedSolution) -> Array:
-        """The expected square of the smoothing bias, when the penalty is read as a prior."""
-        scale = self.noise_scale
-        return scale * solution.inverse @ solution.penalty @ solution.inverse
+    def bias_covariance(self, strength: Array) -> Array:
+        """An allowance for smoothing bias.
+
+        It is the posterior covariance under the roughest plausible prior, less the part that
+        is sampling variance.
+        """
+        cautious = np.minimum(strength, self._most_likely(INTERVAL_PRIOR))
+        inverse, gram = self.equations.invert(self.matrix(strength)), self.equations.gram
+        return self.noise_scale * (
+            self.equations.invert(self.matrix(cautious)) - inverse @ gram @ inverse
+        )

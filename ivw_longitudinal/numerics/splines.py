@@ -62,11 +62,18 @@ class SplineSpace:
 
     def roughness(self, derivative: int) -> Array:
         """The integrated products of derivatives, with time rescaled to [0, 1]."""
-        low, high = self.span
-        nodes, weights = self.quadrature(low, high)
+        values, weights = self._derivatives(derivative)
+        return (values.T * weights) @ values
+
+    def mean_derivative(self, derivative: int) -> Array:
+        """Each basis function's mean derivative, with time rescaled to [0, 1]."""
+        values, weights = self._derivatives(derivative)
+        return weights @ values
+
+    def _derivatives(self, derivative: int) -> tuple[Array, Array]:
+        nodes, weights = self.quadrature(*self.span)
         basis = BSpline(self._knots, np.eye(self.size), self.order - 1)
-        values = basis(self._unit(nodes), nu=derivative)
-        return (values.T * weights / (high - low)) @ values
+        return basis(self._unit(nodes), nu=derivative), weights / weights.sum()
 
     def integrate(self, start: Array, stop: Array, values: Array) -> Array:
         """Sum, over intervals, their values times the integral of each basis function."""

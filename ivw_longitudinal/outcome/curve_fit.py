@@ -17,7 +17,7 @@ from ..errors import DataError, ModelError, listing
 from ..numerics import Array
 from ..numerics.normal_equations import NormalEquations
 from ..numerics.penalised import PenalisedSolution
-from ..numerics.smoothing import Penalties
+from ..numerics.smoothing import STEADY_BEND, Penalties
 from ..numerics.solves import SingularError, dependent_columns
 from ..numerics.splines import SplineSpace
 from ..protocols import Curves, FittedOutcome
@@ -116,9 +116,14 @@ class CurveFitter:
         given = given[varying] if len(given) == len(varying) else given
         return np.broadcast_to(given, penalties.count) * penalties.total_weight
 
+    def penalties(self, equations: NormalEquations) -> Penalties:
+        """The form of the penalty."""
+        steady_bend = STEADY_BEND if self.smoothing == "auto" else 1.0
+        return Penalties(equations, self.basis.derivative, steady_bend)
+
     def smooth(self, equations: NormalEquations) -> Smoothed:
         """Choose the penalties and solve."""
-        penalties = Penalties(equations, self.basis.derivative)
+        penalties = self.penalties(equations)
         strength = self._strength(penalties)
         return Smoothed(penalties, strength, penalties.solve(strength))
 
@@ -160,7 +165,7 @@ class CurveFitter:
         bias = None
         if self.smoothing in ("auto", "cv"):
             mapping = expand(np.eye(equations.size)).reshape(equations.size, -1)
-            bias = mapping.T @ smoothed.penalties.bias_covariance(solution) @ mapping
+            bias = mapping.T @ smoothed.penalties.bias_covariance(smoothed.strength) @ mapping
         penalty = np.zeros(len(varying))
         penalty[varying] = smoothed.strength / smoothed.penalties.total_weight
         table = xr.Dataset(

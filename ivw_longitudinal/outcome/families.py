@@ -11,7 +11,6 @@ from ..data.visit_data import VisitData
 from ..errors import ConvergenceError, DataError, ModelError
 from ..numerics import Array
 from ..numerics.normal_equations import NormalEquations, SplineRows
-from ..numerics.smoothing import Penalties
 from ..numerics.solves import SingularError
 from ..validation import check_choice
 from .curve_fit import CurveFitter, Smoothed
@@ -115,7 +114,7 @@ class Scoring:
             equations = self._equations(
                 np.full(len(design.y), level - fitter.weight @ design.offset)
             )
-            penalties = Penalties(equations, fitter.basis.derivative)
+            penalties = fitter.penalties(equations)
             chosen = isinstance(fitter.smoothing, str)
             strength = penalties.unit if chosen else fitter.smooth(equations).strength
             penalties.solve(strength)  # singular from the start is not divergence
@@ -129,7 +128,7 @@ class Scoring:
                 equations, theta = self._converge(
                     equations, theta, penalties.matrix(strength), 1e-9
                 )
-                penalties = Penalties(equations, fitter.basis.derivative)
+                penalties = fitter.penalties(equations)
                 solution = penalties.solve(strength)
             except SingularError:
                 raise self._diverged() from None

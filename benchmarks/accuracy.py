@@ -1,0 +1,140 @@
+"""Error and coverage of the default estimators, on synthetic cohorts with a known truth."""
+
+import time
+
+import numpy as np
+from studies import command_line, numbers, percents, print_study, study, weighted, with_error
+
+import ivw_longitudinal as ivw
+
+FORMULA = "y ~ x1 + x2"
+DESIGNS = {"paper": ivw.Scenario(), "smooth": ivw.Scenario(design="smooth")}
+ESTIMATORS = {
+    "weighted": weighted(),
+    "Augmented": weighted(ivw.Augmented(FORMULA)),
+    "FunctionalMixed": ivw.Model(ivw.FunctionalMixed(FORMULA)),
+}
+ERROR = {
+    "Summed MISE": with_error("total_mise"),
+    "Coverage %": percents("coverage"),
+    "Band coverage %": percents("band_coverage"),
+}
+BIAS = {
+    "Mean bias of β₁": with_error("mean_bias", sign="+", term="Intercept"),
+    "Summed MISE": numbers("total_mise"),
+    "Coverage %": percents("coverage"),
+}
+
+
+def wiggly(t):
+    return [0.5 * np.sin(0.4 * np.pi * t), 0.8 * np.exp(-t / 1.5), 0.4 * np.tanh(t - 5)]
+
+
+def null(t):
+    return [0.3 + 0.5 * np.sin(0.2 * np.pi * t), 0 * t, 0.4 + 0 * t]
+
+
+def rough(t):
+    """Ten components of a Brownian motion, and a random intercept."""
+    k = np.arange(10)[:, None] + 0.5
+    return np.vstack([0.4 + 0 * t, np.sin(k * np.pi * t / 10) / (k * np.pi)])
+
+
+def defaults(options):
+    print_study(study("defaults", DESIGNS, ESTIMATORS, 400, options), ERROR)
+
+
+def covariance(options):
+    models = {name: ESTIMATORS[name] for name in ("weighted", "FunctionalMixed")}
+    result = study("covariance", DESIGNS, models, 200, options, fpca={})
+    print_study(result, {"Covariance MISE": with_error("covariance_mise", 2)})
+    for name, scenario in DESIGNS.items():
+        seconds = []
+        for seed in range(10):
+            data, start = ivw.simulate(scenario, seed=seed), time.perf_counter()
+            models["FunctionalMixed"].fit(data)
+            seconds.append(time.perf_counter() - start)
+        print(
+            f"FunctionalMixed, {name}: median {np.median(seconds):.1f} s, at most {max(seconds):.1f} s"
+        )
+
+
+def designs(options):
+    scenarios = {
+        "baseline visit": ivw.Scenario(design="smooth", baseline_visit=True),
+        "scheduled": ivw.Scenario(design="smooth", schedule=0.5, baseline_visit=True),
+        "50 subjects": ivw.Scenario(50, "smooth"),
+        "skewed": ivw.Scenario(design="smooth", errors="skewed", association=0.5),
+        "wiggly curves": ivw.Scenario(design="smooth", curves=wiggly),
+        "rough subjects": ivw.Scenario(design="smooth", components=rough),
+    }
+    gcv = ivw.VaryingCoefficient(FORMULA, ivw.BSplines(10), "gcv")
+    models = {"GCV": weighted(gcv, uncertainty=ivw.MultiplierBootstrap(100)), **ESTIMATORS}
+    print_study(study("designs", scenarios, models, 200, options), ERROR)
+
+
+def tests(options):
+    scenarios = {name: ivw.Scenario(design=name, curves=null) for name in DESIGNS}
+    columns = {
+        "β₂ = 0 rejected %": lambda cell: percents("reject_zero")(cell.sel(term="x1")),
+        "β₂, β₃ constant rejected %": lambda cell: percents("reject_constant")(
+            cell.sel(term=["x1", "x2"])
+        ),
+        "Power for β₁ %": lambda cell: percents("reject_constant")(cell.sel(term="Intercept")),
+    }
+    print_study(study("tests", scenarios, ESTIMATORS, 400, options), columns)
+
+
+def assumptions(options):
+    # A random intercept cannot follow subjects' curves that change sign.
+    intercept = {"rank": 1, "covariance_basis": ivw.BSplines(1, order=1)}
+    models = {
+        "unweighted": ivw.Model(FORMULA),
+        **ESTIMATORS,
+        "weighted, visit model wrong": ivw.Model(FORMULA, visits="x1 + x2"),
+        "Augmented, visit model wrong": ivw.Model(ivw.Augmented(FORMULA), visits="x1 + x2"),
+        "Augmented, covariance wrong": weighted(ivw.Augmented(FORMULA, **intercept)),
+        "FunctionalMixed, covariance wrong": ivw.Model(ivw.FunctionalMixed(FORMULA, **intercept)),
+        "Augmented, both wrong": ivw.Model(ivw.Augmented(FORMULA, **intercept), visits="x1 + x2"),
+    }
+    print_study(study("wrong", {"smooth": DESIGNS["smooth"]}, models, 200, options), BIAS)
+    scenario = ivw.Scenario(design="smooth", association=0.5, auxiliary=0.7)
+    models = {"unweighted": models["unweighted"], **ESTIMATORS}
+    print_study(study("outside", {"outside variable": scenario}, models, 200, options), BIAS)
+
+
+def extensions(options):
+    def both(s):
+        censoring = ivw.CoxCensoring("last(y, initial=0)", event="dropped == 1")
+        return ivw.Model(FORMULA, visits=s.visit_formula, censoring=censoring)
+
+    def family(s):
+        return weighted(ivw.VaryingCoefficient(FORMULA, family=s.family))(s)
+
+    def tilted(s):
+        return ivw.Model(FORMULA, visits=ivw.CoxIntensity(s.visit_formula).tilted("y", s.phi))
+
+    def balancing(s):
+        return ivw.Model(FORMULA, visits=ivw.BalancingWeights(s.visit_formula))
+
+    def sizes(name, **settings):
+        return [
+            ({f"{name}, n = {n:,}": ivw.Scenario(n, "smooth", **settings)}, replicates)
+            for n, replicates in ((200, 400), (5000, 20))
+        ]
+
+    plans = [
+        (sizes("dropout", association=0.5, dropout=0.04), {"visits": weighted(), "both": both}),
+        (sizes("smooth"), {"balancing": balancing}),
+        (sizes("φ = 0.3", association=0.5, phi=0.3), {"φ = 0": weighted(), "true φ": tilted}),
+        *((sizes(f, family=f), {"weighted": family}) for f in ("binomial", "poisson", "gamma")),
+    ]
+    for k, (runs, models) in enumerate(plans):
+        for scenarios, replicates in runs:
+            name = f"extension-{k}-{replicates}"
+            print_study(study(name, scenarios, models, replicates, options), BIAS)
+
+
+if __name__ == "__main__":
+    parts = (defaults, covariance, tests, designs, assumptions, extensions)
+    command_line(__doc__, {part.__name__: part for part in parts})
