@@ -54,9 +54,7 @@ def covariance(options):
             data, start = ivw.simulate(scenario, seed=seed), time.perf_counter()
             models["FunctionalMixed"].fit(data)
             seconds.append(time.perf_counter() - start)
-        print(
-            f"FunctionalMixed, {name}: median {np.median(seconds):.1f} s, at most {max(seconds):.1f} s"
-        )
+        print(f"FunctionalMixed, {name}: {min(seconds):.1f} to {max(seconds):.1f} s a fit")
 
 
 def designs(options):

@@ -62,7 +62,7 @@ def check_draws(draws: Any) -> None:
 
 def check_times(times: Any, span: tuple[float, float], limit: int | None = MAX_GRID) -> np.ndarray:
     """Return times as an array of floats that lie within the span."""
-    if limit is not None and hasattr(times, "__len__") and getattr(times, "ndim", 1):
+    if limit is not None and hasattr(times, "__len__") and getattr(times, "ndim", 1) > 0:
         check_limit("The grid size", len(times), limit, "Ask for fewer times.")
     values = np.atleast_1d(np.asarray(times))
     if values.dtype.kind not in "iuf" or values.ndim != 1 or not values.size:

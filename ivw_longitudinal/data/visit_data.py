@@ -73,6 +73,9 @@ class VisitData:
         The number of rows left out, by reason.
     """
 
+    times: NDArray[Any]
+    entry: NDArray[Any]
+
     def __init__(
         self,
         frame: Any,
@@ -108,9 +111,17 @@ class VisitData:
         self.rows = np.arange(len(self.frame))
         self.left_out: dict[str, int] = {}
         self.settings = {
-            **{"id": id, "time": time, "end": end, "entry": entry, "origin": origin, "unit": unit},
-            **{"dayfirst": dayfirst, "date_format": date_format, "missing": missing},
-            **{"duplicates": duplicates, "min_gap": min_gap},
+            "id": id,
+            "time": time,
+            "end": end,
+            "entry": entry,
+            "origin": origin,
+            "unit": unit,
+            "dayfirst": dayfirst,
+            "date_format": date_format,
+            "missing": missing,
+            "duplicates": duplicates,
+            "min_gap": min_gap,
         }
         with collect_warnings() as self.warnings:
             self._set_times(entry, end, origin, unit, dayfirst, date_format)
@@ -205,8 +216,8 @@ class VisitData:
         varies = values != values[witness[subject]]
         if varies.any():
             raise DataError(
-                f"Column {column.name!r} varies within subjects {listing(self.ids[subject[varies]])}"
-                f", but must have one value per subject. {remedy}".strip()
+                f"Column {column.name!r} must have one value per subject, but varies within "
+                f"subjects {listing(self.ids[subject[varies]])}. {remedy}".strip()
             )
         found = column.reindex(np.append(rows, -1)[witness]).reset_index(drop=True)
         if column.name in self._subjects:
@@ -357,8 +368,8 @@ class VisitData:
                 )
         if (self.end < self.entry).any():
             raise DataError(
-                f"Follow-up ends before entry for subjects {listing(self.ids[self.end < self.entry])}"
-                ". Correct their entry or end."
+                "Follow-up ends before entry for subjects "
+                f"{listing(self.ids[self.end < self.entry])}. Correct their entry or end."
             )
         if self.span[0] == self.span[1]:
             raise DataError(

@@ -111,7 +111,8 @@ class NormalEquations:
         self.gram, self.rhs = self._totals()
 
     def _totals(self) -> tuple[Array, Array]:
-        packed, rhs = 0, 0
+        packed: Array | int = 0
+        rhs: Array | int = 0
         for subjects in self.rows.blocks(len(self._pairs[0]) + 30, 1):
             rows = self.rows.rows(subjects)
             packed = packed + self._packed(subjects, pooled=True)

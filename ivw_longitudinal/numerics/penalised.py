@@ -56,7 +56,8 @@ class PenalisedSolution:
         step = max(1, _DRAW_CELLS // equations.subject_grams(slice(0, 1)).size)
         for start in range(0, len(multipliers), step):
             draws = slice(start, start + step)
-            packed, score = 0, -self.penalty @ self.theta
+            packed: Array | int = 0
+            score = -self.penalty @ self.theta
             for subjects in with_progress(blocks, len(blocks), "Bootstrap"):
                 block = multipliers[draws, subjects].astype(float)
                 packed += block @ equations.subject_grams(subjects)

@@ -122,7 +122,7 @@ class ReducedRank:
         for _ in range(cycles):
             twice, middle = self._em(once)
             step, bend = once.gamma - state.gamma, twice.gamma - 2 * once.gamma + state.gamma
-            length = np.clip(np.linalg.norm(step) / max(np.linalg.norm(bend), 1e-300), 1, 30)
+            length = np.clip(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-300), 1, 30)
             leap = replace(twice, gamma=state.gamma + 2 * length * step + length**2 * bend)
             landed, reached = self._em(leap)
             state = landed if reached >= middle else twice

@@ -19,7 +19,7 @@ _STARTS = np.arange(-8.0, 13.0, 4.0)
 # Past this a curve is a polynomial to rounding error, and the solve would lose the rest.
 _LARGEST = 1e10
 # The constants of "auto", chosen by simulation (see docs/method.md).
-# A curve's mean curvature is penalised by this share: a steady bend is more plausible than a wiggle.
+# A curve's mean curvature is penalised by this share: a steady bend is likelier than a wiggle.
 STEADY_BEND = 0.2
 # A prior holds this many penalised degrees of freedom in play, so no curve collapses to a line.
 ESTIMATE_PRIOR, INTERVAL_PRIOR = 0.3, 1.5

@@ -76,8 +76,8 @@ class CurveFitter:
         spread = np.where(spread > 1e-12 * abs(mean), spread, np.inf)
         if dependent := dependent_columns(gram / np.outer(spread, spread)):
             raise DataError(
-                f"In the model of {design.name}, terms {listing(design.terms[j] for j in dependent)}"
-                " are constant or collinear in the visits used. Drop one of them."
+                f"Terms {listing(design.terms[j] for j in dependent)} are constant or collinear in "
+                f"the visits used for {design.name}. Drop one of them."
             )
         if intercept is not None and not (
             smoothing in ("auto", "cv") and design.varying[intercept]

@@ -17,7 +17,7 @@ from ..validation import check_fraction
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 LINES = ("-", "--", "-.", ":")
 GREY = "#666666"
-_MAX_PANELS = 60
+MAX_PANELS = 60
 
 Names = str | Sequence[str] | None
 Coords = Mapping[str, Any] | None
@@ -45,9 +45,9 @@ def panels(
     """That many axes: the user's own, or new ones in their empty figure or in a new figure."""
     from matplotlib.figure import Figure
 
-    if not 0 < count <= _MAX_PANELS:
+    if not 0 < count <= MAX_PANELS:
         raise ModelError(
-            f"This plot would have {count} panels. Choose 1 to {_MAX_PANELS} with var_names."
+            f"This plot would have {count} panels. Choose 1 to {MAX_PANELS} with var_names."
         )
     if ax is not None and not isinstance(ax, Figure):
         axes = np.ravel(np.asarray(ax, dtype=object))
@@ -126,7 +126,8 @@ def chosen(available: Sequence[Any], var_names: Names) -> list[Any]:
     if var_names is None:
         return list(available)
     names: list[Any] = [var_names] if np.ndim(var_names) == 0 else list(var_names)
-    keep, drop = [], []
+    keep: list[Any] = []
+    drop: list[Any] = []
     for name in names:
         negated = isinstance(name, str) and name.startswith("~") and name not in available
         bare = name[1:] if negated else name

@@ -21,7 +21,7 @@ def checks_of(source: Any) -> xr.Dataset:
 def draw_residuals(
     ax: Any, x: Array, y: Array, ci_prob: float, expected: float = 0.0
 ) -> dict[str, Any]:
-    """Means in groups of x with their limits, and a LOWESS line. Single residuals are mostly noise."""
+    """Means in groups of x with limits, and a LOWESS line. Single residuals are mostly noise."""
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
     distinct = np.unique(x)

@@ -9,6 +9,7 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 from ..plots.balance import plot_balance
+from ..plots.canvas import MAX_PANELS
 from ..plots.coefficients import plot_coefficients
 from ..plots.functional_form import plot_functional_form
 from ..plots.link import plot_link
@@ -28,12 +29,13 @@ table { border-collapse: collapse; margin: .6rem 0; display: block; overflow-x: 
         font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e6e6e6; }
 tbody th { text-align: left; }
-figure { margin: 1.2rem 0; } img { max-width: 100%; } figcaption, .note { color: #555; font-size: .92em; }
+figure { margin: 1.2rem 0; } img { max-width: 100%; }
+figcaption, .note { color: #555; font-size: .92em; }
 .warnings { background: #fff4e0; border-left: 4px solid #e69f00; padding: .1rem 1rem; }
 """
 
 
-def render_png(plot: Callable[..., Any], *arguments: Any, **options: Any) -> bytes:
+def _png(plot: Callable[..., Any], *arguments: Any, **options: Any) -> bytes:
     """Draw a plot without pyplot, so that no window opens and no figure is left behind."""
     from matplotlib.figure import Figure
 
@@ -43,8 +45,15 @@ def render_png(plot: Callable[..., Any], *arguments: Any, **options: Any) -> byt
     return buffer.getvalue()
 
 
-def _figure(caption: str, plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
-    image = base64.b64encode(render_png(plot, *arguments, **options)).decode()
+def curves_png(fit: Fit) -> bytes:
+    """The curves, beside the unweighted ones if there are weights."""
+    unweighted = fit._group("unweighted")
+    shown = fit if unweighted is None else {"weighted": fit, "unweighted": unweighted}
+    return _png(plot_coefficients, shown, var_names=fit.terms[: MAX_PANELS // len(fit.outcomes)])
+
+
+def _figure(caption: str, png: bytes) -> str:
+    image = base64.b64encode(png).decode()
     return (
         f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,{image}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>"
@@ -53,13 +62,12 @@ def _figure(caption: str, plot: Callable[..., Any], *arguments: Any, **options: 
 
 def _curves(fit: Fit) -> list[str]:
     unweighted, level = fit._group("unweighted"), f"{100 * fit._about['ci_prob']:g}%"
-    shown = fit if unweighted is None else {"weighted": fit, "unweighted": unweighted}
     caption = "Each term's effect over time" + (
         f", with {level} pointwise intervals." if fit._about["draws"] else "."
     )
     if unweighted is not None:
         caption += " Where the two differ, who was seen when has moved the ordinary analysis."
-    parts = ["<h2>Curves</h2>", _figure(caption, plot_coefficients, shown)]
+    parts = ["<h2>Curves</h2>", _figure(caption, curves_png(fit))]
     for title, body in curve_sections(fit).items():
         parts += [f"<h3>{escape(title)}</h3>", section_html(body)]
     return parts
@@ -72,21 +80,21 @@ def _event_model(fit: Fit, slot: str, events: str) -> list[str]:
     parts = [f"<h2>{slot.capitalize()} model</h2>", section_html(table)]
     parts.append(f'<p class="note">A positive coefficient means {events}.</p>')
     if checks is not None and "chisq" in checks:
+        terms = checks["term"].values[:MAX_PANELS].tolist()
         parts += [
             "<h3>Test of proportionality</h3>",
             section_html(checks[["chisq", "df", "p_value"]].to_dataframe()),
             _figure(
                 "Each coefficient over time. A trend speaks against proportionality.",
-                plot_proportionality,
-                checks,
+                _png(plot_proportionality, checks, var_names=terms),
             ),
             _figure(
                 "Residuals against each term. A pattern suggests another transform.",
-                plot_functional_form,
-                checks,
+                _png(plot_functional_form, checks, var_names=terms),
             ),
             _figure(
-                "Residuals against the linear predictor should stay near zero.", plot_link, checks
+                "Residuals against the linear predictor should stay near zero.",
+                _png(plot_link, checks),
             ),
         ]
     return parts
@@ -100,13 +108,13 @@ def _weights(fit: Fit) -> list[str]:
         section_html(weight_section(fit)),
         _figure(
             "The spread of the follow-up weights, and how many visits they are worth.",
-            plot_weights,
-            fit,
+            _png(plot_weights, fit),
         ),
     ]
     if "imbalance" in fit.check_weights():
+        terms = fit.check_weights()["term"].values[:MAX_PANELS].tolist()
         caption = "History at visits against everyone at risk. Good weights bring it near zero."
-        parts.append(_figure(caption, plot_balance, fit))
+        parts.append(_figure(caption, _png(plot_balance, fit, var_names=terms)))
     return parts
 
 
@@ -121,7 +129,9 @@ def report_html(fit: Fit) -> str:
         f'<h2>Warnings</h2><div class="{"warnings" if fit.warnings else ""}">{warnings}</div>',
         "<h2>Data</h2>",
         section_html(data_section(fit)),
-        _figure("Visits of some subjects, and visits so far among all at risk.", plot_visits, fit),
+        _figure(
+            "Visits of some subjects, and visits so far among all at risk.", _png(plot_visits, fit)
+        ),
         *_curves(fit),
         *_event_model(fit, "visit", "more frequent visits"),
         *_event_model(fit, "censoring", "earlier dropout"),

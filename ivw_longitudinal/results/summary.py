@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Mapping
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .fit import Fit
 
 _WIDTH = 88
-Section = pd.DataFrame | Mapping[str, Any] | list[str]
+Section: TypeAlias = pd.DataFrame | Mapping[str, Any] | list[str]
 
 
 class Summary:

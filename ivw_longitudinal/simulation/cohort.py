@@ -118,7 +118,8 @@ class _Cohort:
 
     def run(self) -> SimulatedData:
         s, rng, n = self.s, self.rng, self.s.n
-        who, t, end, visits = np.arange(n), np.zeros(n), np.full(n, END), []
+        who, t, end = np.arange(n), np.zeros(n), np.full(n, END)
+        visits: list[tuple[Array, ...]] = []
         last_y, last_x1, hazard_met = np.zeros((3, n))
 
         def see(rows: Array, time: Array, y: Array, x1: Array, log_intensity: Array) -> None:

@@ -210,8 +210,8 @@ def _gather(
     for ((scenario, model), results), reasons in zip(cells.items(), failed, strict=True):
         if reasons:
             warn(
-                f"{reasons.total()} of {len(results)} replicates of {model!r} on {scenario!r} failed"
-                f" and are left out. The usual reason: {reasons.most_common(1)[0][0]}"
+                f"{reasons.total()} of {len(results)} replicates of {model!r} on {scenario!r} "
+                f"failed, and are left out. The usual reason: {reasons.most_common(1)[0][0]}"
             )
     for score, (name, dims) in _SCORES.items():
         sizes = [study.sizes[dim] for dim in dims]

@@ -51,7 +51,8 @@ class SubjectBootstrap:
         reasons = Counter(result for result in results if isinstance(result, str))
         lost = np.full(len(estimate.parameters), np.nan)
         draws = np.array([lost if isinstance(result, str) else result for result in results])
-        why = f"could not be fitted. The usual reason: {max(reasons, key=reasons.__getitem__, default='')}"
+        usual = max(reasons, key=reasons.__getitem__, default="")
+        why = f"could not be fitted. The usual reason: {usual}"
         return Spread(draws=keep_solved(draws, why))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +56,7 @@ class HistoryFit:
     def strata(self) -> list[slice]:
         """Each stratum's part of the event times."""
         bounds = self.cox.sets.bounds
-        return [slice(low, high) for low, high in zip(bounds[:-1], bounds[1:], strict=True)]
+        return [slice(low, high) for low, high in itertools.pairwise(bounds)]
 
     def baseline_factor(self) -> tuple[float, str]:
         """What turns the solver's baseline into the one at zero covariates, if that is finite."""

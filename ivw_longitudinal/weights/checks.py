@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import xarray as xr
 
@@ -71,7 +73,7 @@ def _balance(weighting: Weighting, history: History, edges: Array) -> xr.Dataset
     x, is_visit = history.x, history.visit >= 0
     weight = weighting.values[history.visit] * is_visit
     means, exposure, spread = np.empty((3, len(edges) - 1, x.shape[1])), [], 0.0
-    for k, (low, high) in enumerate(zip(edges[:-1], edges[1:], strict=True)):
+    for k, (low, high) in enumerate(itertools.pairwise(edges)):
         rows = np.flatnonzero((history.stop > low) & (history.start < high))
         start, stop = np.maximum(history.start[rows], low), np.minimum(history.stop[rows], high)
         length = target = stop - start

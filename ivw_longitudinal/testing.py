@@ -1,0 +1,242 @@
+"""Checks for components of your own.
+
+Each check raises an AssertionError that says what is wrong. Without `data` it uses a small
+synthetic cohort with the columns ``id``, ``time``, ``y``, ``x1``, ``x2``, ``end``, ``dropped``
+and ``true_weight``, and a baseline visit.
+"""
+
+from __future__ import annotations
+
+import copy
+import pickle
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .data.visit_data import VisitData
+from .errors import IVWError, collect_warnings
+from .model import Model
+from .numerics import Array
+from .pipeline import component_name, fit_outcomes, joint_estimate, quantify
+from .protocols import FittedOutcome, Weighting, as_weighting
+from .results.fit import Fit, load
+from .simulation.cohort import simulate
+from .uncertainty.sandwich import Sandwich
+
+__all__ = ["check_outcome_model", "check_uncertainty", "check_visit_model", "check_weight_step"]
+
+
+class _Examiner:
+    """Runs one component on copies of a cohort."""
+
+    def __init__(self, component: Any, data: VisitData | None):
+        self.name = component_name(component)
+        self.data = data or simulate(
+            80, seed=0, design="smooth", association=0.5, baseline_visit=True, dropout=0.04
+        )
+        rng = np.random.default_rng(0)
+        self.weights = rng.lognormal(0, 0.5, self.data.n_visits)
+        self.shuffle = rng.permutation(self.data.n_visits)
+        self.picks = rng.integers(self.data.n_subjects, size=self.data.n_subjects)
+
+    def require(self, condition: Any, fault: str) -> None:
+        if not condition:
+            raise AssertionError(f"{self.name} {fault}.")
+
+    def same(self, first: Any, second: Any, fault: str, tolerance: float = 1e-6) -> None:
+        alike = np.shape(first) == np.shape(second)
+        self.require(alike and abs(first - second).max() <= tolerance * abs(first).max(), fault)
+
+    def attempt(self, work: Callable[[], Any], doing: str) -> Any:
+        try:
+            with collect_warnings():
+                return work()
+        except (IVWError, pickle.PicklingError) as error:
+            raise AssertionError(f"{self.name} fails {doing}: {error}") from error
+
+    def run(self, work: Callable[[VisitData, Array], Array], *, per_visit: bool) -> Array:
+        """Check what all slots promise. `work` takes data, and their rows' original positions."""
+        data, rows = copy.deepcopy(self.data), np.arange(self.data.n_visits)
+        first = self.attempt(lambda: np.array(work(data, rows)), "on the data")
+        arrays = ("times", "subject_index", "is_baseline", "order", "entry", "end")
+        self.require(
+            data.frame.equals(self.data.frame)
+            and all(np.array_equal(getattr(data, a), getattr(self.data, a)) for a in arrays),
+            "changes the data that it is given: work on a copy",
+        )
+        again = self.attempt(lambda: work(data, rows), "when run again")
+        self.same(first, again, "gives another result when run again: keep no state, and seed")
+        data._keep(self.shuffle)
+        data._sort(data.times)
+        moved = self.attempt(lambda: work(data, self.shuffle), "on shuffled rows")
+        self.same(
+            first[self.shuffle] if per_visit else first,
+            moved,
+            "depends on the order of the rows: weights come and go in the order of data.frame",
+            1e-5,
+        )
+        resample = self.data.resample(self.picks)
+        positions = np.searchsorted(self.data.rows, resample.rows)
+        self.attempt(lambda: work(resample, positions), "on a bootstrap resample")
+        return first
+
+    def stores(self, model: Model) -> None:
+        """Check that a fit with this component can be stored and opened."""
+
+        def round_trip() -> tuple[Fit, Fit]:
+            fit = model.fit(self.data, seed=0)
+            with tempfile.TemporaryDirectory() as folder:
+                fit.to_netcdf(Path(folder, "fit.nc"))
+                return fit, load(Path(folder, "fit.nc"))
+
+        fit, stored = self.attempt(round_trip, "in a stored fit")
+        self.require(str(fit.summary()) == str(stored.summary()), "changes when stored")
+
+    def any_outcome(self, covariates: tuple[Any, ...]) -> str:
+        """A formula that any cohort can fit."""
+        terms = " + ".join(f"`{name}`" for name in covariates) or "1"
+        return f"I(`{self.data.time}` * 1) ~ {terms}"
+
+
+def check_visit_model(model: Any, data: VisitData | None = None) -> None:
+    """Check a visit or censoring model.
+
+    It must give a finite weight of at least zero for each visit, leave the data alone, repeat
+    its result, follow the order of the rows, fit a resample, and survive storage.
+
+    Parameters
+    ----------
+    model : visit model
+        With a ``fit(data)`` method.
+    data : VisitData, optional
+        A cohort with the columns that it needs.
+    """
+    exam = _Examiner(model, data)
+    exam.require(callable(getattr(model, "fit", None)), "has no fit(data) method")
+
+    def weigh(data: VisitData) -> Weighting:
+        return as_weighting(model.fit(data), data, exam.name)
+
+    exam.run(lambda data, _: weigh(data).values, per_visit=True)
+    exam.stores(Model(exam.any_outcome(weigh(exam.data).covariates), visits=model))
+
+
+def check_weight_step(step: Any, data: VisitData | None = None) -> None:
+    """Check a weight step, as `check_visit_model` does a visit model.
+
+    Parameters
+    ----------
+    step : callable
+        ``step(weights, data)``.
+    data : VisitData, optional
+        A cohort with the columns that it needs.
+    """
+    exam = _Examiner(step, data)
+    exam.require(callable(step), "cannot be called as step(weights, data)")
+
+    def weigh(data: VisitData, rows: Array) -> Weighting:
+        return as_weighting(step(exam.weights[rows], data), data, exam.name)
+
+    exam.run(lambda data, rows: weigh(data, rows).values, per_visit=True)
+    covariates = weigh(exam.data, np.arange(exam.data.n_visits)).covariates
+    exam.stores(Model(exam.any_outcome(covariates), weights=[step]))
+
+
+def check_outcome_model(model: Any, data: VisitData | None = None) -> None:
+    """Check an outcome model.
+
+    Beyond the checks of `check_visit_model`, it must use the weights or refuse them with a
+    `ModelError`, ignore their scale, and have a ``refit`` that agrees with its curves.
+
+    Parameters
+    ----------
+    model : outcome model
+        With a ``fit(data, weights)`` method.
+    data : VisitData, optional
+        A cohort with the columns that it needs.
+    """
+    exam = _Examiner(model, data)
+    whole = exam.attempt(lambda: Model(model), "as an outcome model")
+
+    def fit(data: VisitData, weights: Array | None) -> list[FittedOutcome]:
+        return fit_outcomes(whole, data, None if weights is None else Weighting(weights))
+
+    def curves(data: VisitData, weights: Array | None) -> Array:
+        return np.array([f.curves.at(np.linspace(*data.span, 21)) for f in fit(data, weights)])
+
+    try:
+        with collect_warnings():
+            fits, weighted = fit(copy.deepcopy(exam.data), exam.weights), True
+    except IVWError:
+        fits, weighted = (
+            exam.attempt(lambda: fit(exam.data, None), "with or without weights"),
+            False,
+        )
+    first = exam.run(
+        lambda d, rows: curves(d, exam.weights[rows] if weighted else None), per_visit=False
+    )
+    if weighted:
+        scaled = exam.attempt(lambda: curves(exam.data, 7 * exam.weights), "on larger weights")
+        exam.same(first, scaled, "depends on the scale of the weights", 1e-5)
+        other = exam.attempt(lambda: curves(exam.data, 1 / exam.weights), "on other weights")
+        exam.require(not np.array_equal(first, other), "ignores the weights: use or refuse them")
+    for one in fits:
+        _check_refit(exam, one)
+    exam.stores(whole.replace(weights=[lambda w, _: exam.weights] if weighted else []))
+
+
+def _check_refit(exam: _Examiner, fit: FittedOutcome) -> None:
+    n, subject = exam.data.n_subjects, fit.design.subject[0]
+    multipliers = np.ones((4, n))
+    multipliers[1:, subject] = 1.001, 0.999, 0
+    refits = np.asarray(fit.refit(multipliers))
+    exam.same(
+        np.asarray(fit.curves.coefficients)[None],
+        refits[:1],
+        "must refit to its own coefficients, as (draw, term, basis), when all multipliers are 1",
+    )
+    exam.require(len(refits) == 4 and (refits[1] != refits[2]).any(), "ignores the multipliers")
+    if fit.influence is not None:
+        slope = (refits[1] - refits[2]) / 0.002
+        exam.same(slope, fit.influence()[subject], "has an influence unlike its refit", 1e-3)
+    if fit.leave_one_out is not None and np.isfinite(refits[3]).all():
+        change = fit.leave_one_out()[subject] - refits[0]
+        exam.same(refits[3] - refits[0], change, "has a leave_one_out unlike its refit", 1e-3)
+
+
+def check_uncertainty(method: Any, data: VisitData | None = None, formula: str = "y ~ x1") -> None:
+    """Check an uncertainty method.
+
+    It must give finite draws or a symmetric covariance of the right shape, take its randomness
+    from the generator that it is given, and have errors within a factor of two of `Sandwich`.
+
+    Parameters
+    ----------
+    method : uncertainty method
+        With a ``quantify(estimate, rng)`` method.
+    data : VisitData, optional
+        A cohort.
+    formula : str
+        An outcome formula for that cohort.
+    """
+    exam = _Examiner(method, data)
+    model = exam.attempt(lambda: Model(formula, uncertainty=method), "as an uncertainty method")
+    fits = fit_outcomes(model, exam.data, None)
+
+    def covariance(how: Any) -> Array:
+        estimate = joint_estimate(model, exam.data, fits)
+        plain = [FittedOutcome(f.design, f.curves, f.refit) for f in fits]  # no bias allowance
+        return exam.attempt(lambda: quantify(how, estimate, plain, 0), "on the data")[0].covariance
+
+    first = covariance(method)
+    exam.same(first, covariance(method), "gives another result for the same seed: use rng")
+    exam.same(first, first.T, "gives a covariance that is not symmetric")
+    exam.require(
+        np.linalg.eigvalsh(first)[0] >= -1e-8 * abs(first).max(), "gives a negative variance"
+    )
+    ratio = np.sqrt(np.median(first.diagonal() / covariance(Sandwich()).diagonal()))
+    exam.require(0.5 < ratio < 2, f"gives errors {ratio:.2g} times those of the sandwich")
+    exam.stores(model)
