@@ -40,6 +40,11 @@ def rough(t):
     return np.vstack([0.4 + 0 * t, np.sin(k * np.pi * t / 10) / (k * np.pi)])
 
 
+def lasting(t):
+    """Subjects who start high stay high, so that dropout changes who remains."""
+    return [0.7 + 0 * t, 0.4 * np.sin(0.2 * np.pi * t)]
+
+
 def defaults(options):
     print_study(study("defaults", DESIGNS, ESTIMATORS, 400, options), ERROR)
 
@@ -121,8 +126,9 @@ def extensions(options):
             for n, replicates in ((200, 400), (5000, 20))
         ]
 
+    dropout = sizes("dropout", association=0.5, dropout=0.04, components=lasting)
     plans = [
-        (sizes("dropout", association=0.5, dropout=0.04), {"visits": weighted(), "both": both}),
+        (dropout, {"unweighted": ivw.Model(FORMULA), "visit weights": weighted(), "both": both}),
         (sizes("smooth"), {"balancing": balancing}),
         (sizes("φ = 0.3", association=0.5, phi=0.3), {"φ = 0": weighted(), "true φ": tilted}),
         *((sizes(f, family=f), {"weighted": family}) for f in ("binomial", "poisson", "gamma")),

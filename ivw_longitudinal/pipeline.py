@@ -206,13 +206,7 @@ def quantify(
     if covariance is None:
         covariance = np.atleast_2d(np.cov(np.asarray(draws), rowvar=False))
     if any(fit.bias_covariance is not None for fit in fits):
-        blocks = (
-            np.zeros((np.size(fit.curves.coefficients),) * 2)
-            if fit.bias_covariance is None
-            else fit.bias_covariance
-            for fit in fits
-        )
-        bias = block_diag(*blocks)
+        bias = _joint_bias(fits, covariance)
         covariance = covariance + bias
         if draws is not None:
             draws = draws + rng.standard_normal(draws.shape) @ square_root(bias).T
@@ -220,6 +214,25 @@ def quantify(
         return Spread(draws, covariance), "bootstrap draws"
     normal = rng.standard_normal((_NORMAL_DRAWS, size)) @ square_root(covariance).T
     return Spread(estimate.parameters + normal, covariance), "parametric bootstrap draws"
+
+
+def _joint_bias(fits: Sequence[FittedOutcome], covariance: Array) -> Array:
+    """The outcomes' allowances for smoothing bias, as correlated as their estimates are."""
+    blocks = [
+        np.zeros((np.size(fit.curves.coefficients),) * 2)
+        if fit.bias_covariance is None
+        else fit.bias_covariance
+        for fit in fits
+    ]
+    count, size = len(blocks), len(blocks[0])
+    if count == 1 or any(len(block) != size for block in blocks):
+        return block_diag(*blocks)
+    se = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    scaled = (covariance / np.outer(se, se)).reshape(count, size, count, size)
+    correlation = np.einsum("akbk->ab", scaled) / size
+    np.fill_diagonal(correlation, 1)
+    roots = np.vstack([square_root(block) for block in blocks])
+    return roots @ roots.T * np.kron(correlation, np.ones((size, size)))
 
 
 def _check_spread(spread: Any, size: int, name: str) -> None:

@@ -126,8 +126,8 @@ class VisitData:
         with collect_warnings() as self.warnings:
             self._set_times(entry, end, origin, unit, dayfirst, date_format)
             self._check_follow_up()
+            self.is_baseline: NDArray[Any] = self.times == self.entry[self.subject_index]
             self._thin(duplicates, min_gap)
-        self.is_baseline = self.times == self.entry[self.subject_index]
         for message in self.warnings:
             warn(message)
 
@@ -270,7 +270,6 @@ class VisitData:
             self.end[chosen],
         )
         new._subjects = self._subjects.iloc[chosen].reset_index(drop=True)
-        new.is_baseline = new.times == new.entry[new.subject_index]
         return new
 
     def _keep(self, rows: NDArray[Any]) -> None:
@@ -278,7 +277,7 @@ class VisitData:
         frame = old.frame.iloc[rows].reset_index(drop=True)
         self._table = Table(frame, old.labels[rows], old.notes, old.problems)
         self.times, self.rows = self.times[rows], self.rows[rows]
-        self.subject_index = self.subject_index[rows]
+        self.subject_index, self.is_baseline = self.subject_index[rows], self.is_baseline[rows]
 
     def _bound(self, role: str, value: Any) -> tuple[str, pd.Series]:
         """A column or a value, as a name for messages and a value per subject."""

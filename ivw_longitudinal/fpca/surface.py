@@ -20,6 +20,8 @@ from ..numerics.solves import subject_blocks, subject_offsets
 _WEIGHT_POWERS = ((0, 0), (1, 0), (2, 0), (1, 1))
 _PRODUCT_POWERS = ((0, 0), (1, 0))
 _BINS, _FOLDS, _CANDIDATES = 160, 5, 16
+# A wider bandwidth is preferred while its loss is within this many standard errors of the best.
+_SLACK = 0.5
 
 
 @dataclass(frozen=True)
@@ -96,10 +98,8 @@ def _binned_pairs(data: Residuals, cell: Array, values: Array, fold: Array) -> A
     return totals
 
 
-def choose_bandwidth(
-    data: Residuals, span: tuple[float, float], kernel: str
-) -> tuple[Array, Array]:
-    """Bandwidths, and their loss in predicting the products of subjects left out."""
+def choose_bandwidth(data: Residuals, span: tuple[float, float], kernel: str) -> float:
+    """The widest bandwidth that predicts subjects left out about as well as the best one."""
     inside = (data.time >= span[0]) & (data.time <= span[1])
     weight, width = data.weight * inside, (span[1] - span[0]) / _BINS
     cell = np.clip(((data.time - span[0]) / width + 1e-9).astype(int), 0, _BINS - 1)
@@ -114,7 +114,7 @@ def choose_bandwidth(
 
     reach = 1.0 if kernel == "gaussian" else 2.2
     bandwidths = np.geomspace(width, (span[1] - span[0]) / 3, _CANDIDATES) * reach
-    losses = np.zeros(_CANDIDATES)
+    losses = np.zeros((_CANDIDATES, _FOLDS))
     for j, bandwidth in enumerate(bandwidths):
         powers = _kernel_powers(kernel, centres, centres, bandwidth)
         floor = 1e-6 * (powers[0].T * own) @ powers[0]
@@ -125,11 +125,15 @@ def choose_bandwidth(
                 right = [rest @ power for power in powers[: 1 + max(b for _, b in needed)]]
                 sums += [powers[a].T @ right[b] for a, b in needed]
             surface = _local_plane(sums, floor)
-            losses[j] += np.sum(surface * (surface * counts[k] - 2 * products[k]))
-    if np.isnan(losses).all():
+            losses[j, k] = np.sum(surface * (surface * counts[k] - 2 * products[k]))
+    usable = ~np.isnan(losses).any(axis=1)
+    if not usable.any():
         raise DataError(
             "Too few subjects have two visits to choose a bandwidth. Give one, or give times over "
             "a shorter range."
         )
-    usable = ~np.isnan(losses)
-    return bandwidths[usable], losses[usable] / counts.sum()
+    bandwidths, losses = bandwidths[usable], losses[usable]
+    best = int(losses.sum(axis=1).argmin())
+    excess = losses[best:] - losses[best]
+    close = excess.mean(axis=1) <= _SLACK * excess.std(axis=1, ddof=1) / _FOLDS**0.5
+    return float(bandwidths[best + np.cumprod(close).sum() - 1])

@@ -18,6 +18,8 @@ from .splines import SplineSpace
 _FIRST_RANK, _MAX_RANK = 5, 10
 # Rank and smoothness are chosen on at most this many subjects; the fit then uses all.
 _SEARCH_SUBJECTS = 2000
+# With fewer visits for each loading, the components fit the noise and its variance collapses.
+_VISITS_EACH = 4
 _ROUNDS = 200
 # Log likelihood per subject below which a round has changed nothing.
 _LOOSE, _TIGHT = 3e-4, 1e-5
@@ -110,7 +112,8 @@ class MixedProblem:
         self, space: SplineSpace, residual: Array, rank: int | None, guess: int
     ) -> MixedFit:
         model = self.likelihood(space, residual)
-        most = min(_MAX_RANK, space.size, max(1, self.rows.n_subjects // 5))
+        room = min(self.rows.n_subjects // 5, len(self.y) // (_VISITS_EACH * space.size))
+        most = min(_MAX_RANK, space.size, max(1, room))
 
         def fit(state: Loadings) -> MixedFit:
             return self.alternate(model, state, _LOOSE, tune=True, final=False)
@@ -142,6 +145,8 @@ class MixedProblem:
         best: MixedFit | None = None
         guess = _FIRST_RANK
         for k, space in enumerate(with_progress(spaces, len(spaces), "Covariance")):
+            if ladder and k and len(self.y) < _VISITS_EACH * space.size:
+                break
             if ladder and k >= 2 and best is not None:
                 guess = best.loadings.gamma.shape[1]
                 room = guess * best.space.size

@@ -22,9 +22,11 @@ _LARGEST = 1e10
 # A curve's mean curvature is penalised by this share: a steady bend is likelier than a wiggle.
 STEADY_BEND = 0.2
 # A prior holds this many penalised degrees of freedom in play, so no curve collapses to a line.
-ESTIMATE_PRIOR, INTERVAL_PRIOR = 0.3, 1.5
+ESTIMATE_PRIOR, INTERVAL_PRIOR = 0.3, 0.6
 # The marginal likelihood smooths a little less than is best for squared error.
 EXTRA_SMOOTHING = 1.5
+# The pilot fit, from which bias is estimated, has this share of the penalty.
+PILOT_SHARE = 0.1
 _FOLD_CELLS = 4_000_000
 
 Criterion = Callable[[Array], tuple[float, Array]]
@@ -190,13 +192,17 @@ class Penalties:
         return self._minimise(criterion)
 
     def bias_covariance(self, strength: Array) -> Array:
-        """An allowance for smoothing bias.
+        """An allowance for smoothing bias, in two parts.
 
-        It is the posterior covariance under the roughest plausible prior, less the part that
-        is sampling variance.
+        One is what a rough but plausible prior expects: its posterior covariance, less the
+        sampling variance. The other is the square of the bias that a lightly smoothed pilot
+        would suffer, which widens the intervals at peaks.
         """
-        cautious = np.minimum(strength, self._most_likely(INTERVAL_PRIOR))
-        inverse, gram = self.equations.invert(self.matrix(strength)), self.equations.gram
-        return self.noise_scale * (
-            self.equations.invert(self.matrix(cautious)) - inverse @ gram @ inverse
-        )
+        equations, penalty = self.equations, self.matrix(strength)
+        cautious = self.matrix(np.minimum(strength, self._most_likely(INTERVAL_PRIOR)))
+        inverse = equations.invert(penalty)
+        expected = equations.invert(cautious) - inverse @ equations.gram @ inverse
+        # Of (G + S)⁻¹ S × pilot, S × pilot is taken from the pilot's own equations: S may be huge.
+        pilot = equations.invert(penalty * PILOT_SHARE) @ (rhs := self._about_smoothest()[1])
+        seen = inverse @ (rhs - equations.gram @ pilot) / PILOT_SHARE
+        return self.noise_scale * expected + np.outer(seen, seen)

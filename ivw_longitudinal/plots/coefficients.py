@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..errors import ModelError
@@ -76,6 +77,22 @@ def plot_coefficients(
         for k, (name, part) in enumerate(curves.items()):
             if key["term"] in part["term"]:
                 handles[name] = draw_curve(panel, part.sel(key), **style(k))
+        _zoom(panel, [part.sel(key) for part in curves.values() if key["term"] in part["term"]])
     if None not in named:
         legend(axes, ax, handles)
     return axes
+
+
+def _zoom(panel: Any, curves: list[xr.Dataset]) -> None:
+    """Let limits run off the panel where hardly anyone is at risk, lest they flatten the rest."""
+    shown = [curve["estimate"].values for curve in curves]
+    for curve in curves:
+        if "lower" not in curve or "at_risk" not in curve.coords:
+            return
+        many = curve["at_risk"].values >= curve["at_risk"].values.max() / 20
+        shown += [curve[limit].values[many] for limit in ("lower", "upper")]
+    values = np.concatenate(shown)
+    low, high, (bottom, top) = values.min(), values.max(), panel.get_ylim()
+    if 0 < 2 * (high - low) < top - bottom:
+        margin = (high - low) / 4
+        panel.set_ylim(max(bottom, low - margin), min(top, high + margin))

@@ -107,9 +107,7 @@ class SubjectResults(CurveResults):
                 result["noise_variance"] = own["noise_variance"]
             else:
                 kernel = kernel or "gaussian"
-                if bandwidth is None:
-                    bandwidths, losses = choose_bandwidth(data, (grid[0], grid[-1]), kernel)
-                    bandwidth = float(bandwidths[losses.argmin()])
+                bandwidth = bandwidth or choose_bandwidth(data, (grid[0], grid[-1]), kernel)
                 surface = covariance_surface(data, grid, bandwidth, kernel)
                 result = decompose(surface, grid, share, n_components)
                 result["noise_variance"] = noise_variance(result, data)

@@ -49,7 +49,7 @@ def _pack_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     simple = {
         key: value
         for key, value in attrs.items()
-        if str(key).isidentifier() and type(value) in (str, float) and value != ""
+        if str(key).isidentifier() and isinstance(value, str | float) and value != ""
     }
     rest = {str(key): value for key, value in attrs.items() if key not in simple}
     return {**simple, _JSON_ATTRS: json.dumps(rest, default=_plain)} if rest else simple

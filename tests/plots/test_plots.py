@@ -1,0 +1,43 @@
+import inspect
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+from numpy.testing import assert_allclose
+
+import ivw_longitudinal as ivw
+
+
+@pytest.fixture(scope="module")
+def sources(cohort):
+    model = ivw.Model("y ~ x1 + x2", visits="last(y, initial=0) + x1")
+    return {
+        "fit": model.fit(cohort),
+        "plot_sensitivity": ivw.sensitivity(model, cohort, [0, 0.2]),
+        "plot_study": ivw.run_study({"s": ivw.Scenario(40)}, {"m": model}, 2, seed=0),
+    }
+
+
+@pytest.mark.parametrize("name", [name for name in ivw.__all__ if name.startswith("plot_")])
+def test_plots_are_one_family(sources, name):
+    plot, source = getattr(ivw, name), sources.get(name, sources["fit"])
+    assert {"var_names", "coords", "ci_prob", "ax"} <= set(inspect.signature(plot).parameters)
+    plt.close(plt.figure())  # settles the backend
+    settings = dict(matplotlib.rcParams)
+    axes = plot(source, ci_prob=0.8)
+    axes[0].figure.canvas.draw()
+    assert all(ax.has_data() and ax.get_xlabel() for ax in axes)
+    own = plt.figure().subplots(1, len(axes), squeeze=False)
+    assert list(plot(source, ax=own)) == list(own.ravel()) and len(plt.get_fignums()) == 2
+    assert dict(matplotlib.rcParams) == settings
+    with pytest.raises(ivw.ModelError, match="not among"):
+        plot(source, var_names="nothing")
+
+
+def test_curves_show_the_selection_and_who_is_at_risk(pbc_fit):
+    (ax,) = ivw.plot_coefficients(pbc_fit, var_names="sex", coords={"time": slice(0, 2000)})
+    expected = pbc_fit.coefficients["estimate"].sel(term="sex[T.m]", time=slice(0, 2000))
+    assert_allclose(ax.lines[-1].get_ydata(), expected)
+    assert (ax.get_title(), ax.get_xlabel()) == ("sex[T.m]", "day")
+    assert ax.child_axes[0].get_xticklabels()[0].get_text() == "312"
+    assert len(ivw.plot_coefficients(ivw.compare({"a": pbc_fit}), var_names="~age")) == 2

@@ -1,0 +1,87 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import ivw_longitudinal as ivw
+from ivw_longitudinal.cli import main
+
+HISTORY = "last(log(bili)) + age + sex"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(*extra, file="pbcseq"):
+        data = ["--id", "id", "--time", "day", "--end", "futime"]
+        model = ["--outcome", "log(bili) ~ age + sex", "--visits", HISTORY]
+        return main(["fit", str(file), *data, *model, "--out", str(tmp_path / "out"), *extra])
+
+    return run
+
+
+def test_the_main_job(run, pbc_frame, pbc_fit, tmp_path, capsys):
+    pbc_frame.to_csv(tmp_path / "pbc.csv", sep=";", decimal=",", index=False)
+    assert run(file=tmp_path / "pbc.csv") == 0
+    assert "Visit model" in capsys.readouterr().out
+    out = tmp_path / "out"
+    assert_allclose(pd.read_csv(out / "coefficients.csv")["se"], pbc_fit.tidy()["se"])
+    assert ivw.load(out / "fit.nc").terms == pbc_fit.terms
+    assert (out / "coefficients.png").read_bytes().startswith(b"\x89PNG")
+    page = (out / "report.html").read_text("utf-8")
+    assert page.count('src="data:') == page.count("src=") == 7 and "http" not in page
+    for part in ("Left out", "proportionality", "Effective size", "late times", "Versions"):
+        assert part in page
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        (["--censoring", HISTORY, "--event", "status > 0", "--truncate", "0.99"], "Truncate"),
+        (["--outcome", "I(bili > 2) ~ sex", "--family", "binomial"], "binomial"),
+        (["--estimator", "augmented", "--uncertainty", "multiplier", "--draws", "50"], "Augmented"),
+    ],
+)
+def test_options_reach_the_model(run, tmp_path, flags, expected):
+    assert run(*flags) == 0
+    assert expected in str(ivw.load(tmp_path / "out/fit.nc").settings["model"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--time", "days"], "Did you mean 'day'"),
+        (["--outcome", "log(bili ~ age"], "formula"),
+        (["--end", "100"], "after the end"),
+        (["--censoring", "age"], "--event"),
+        (["--estimator", "mixed"], "takes no weights"),
+        (["--subjects", "absent.csv"], "Cannot read"),
+    ],
+)
+def test_mistakes_get_a_short_message(run, tmp_path, capsys, flags, message):
+    assert run(*flags) == 1
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1
+    assert not (tmp_path / "out").exists()
+
+
+def test_messages_name_the_flag(run, tmp_path, capsys):
+    (tmp_path / "a.csv").write_text("id,day,futime\n1,01/02/2020,03/04/2021\n")
+    assert run(file=tmp_path / "a.csv") == 1
+    assert "--dayfirst or --no-dayfirst" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [
+        ("import ivw_longitudinal.cli", {"numpy"}),
+        (
+            "import ivw_longitudinal as i; i.Model('y ~ x1', 'x2').fit(i.simulate(30, seed=0))",
+            {"arviz", "statsmodels", "matplotlib.pyplot"},
+        ),
+    ],
+)
+def test_heavy_libraries_load_on_use(code, unwanted):
+    command = [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"]
+    assert not unwanted & set(subprocess.check_output(command, text=True).split())
