@@ -56,7 +56,7 @@ def checked(frame, subjects):
     return ivw.VisitData(frame, id="id", time="time", entry=0, end="end", subjects=subjects)
 
 
-def _measure(path, name, repeats):
+def _measure(path, name, twice):
     warnings.simplefilter("ignore", ivw.IVWWarning)
     frame, subjects = pd.read_pickle(path)
     if name == "20 terms":
@@ -68,18 +68,26 @@ def _measure(path, name, repeats):
         fit = MODELS[name].fit(checked(frame, subjects), seed=0)
         return fit, fit.fpca() if name == "FPCA" else fit.coefficients
 
-    seconds, (fit, _) = fastest(complete_fit, repeats)
+    first = fastest(complete_fit, 1)[0] if twice else None
+    seconds, (fit, _) = fastest(complete_fit, 1)
     peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
-    coef = fit.visit_model and fit.visit_model["coef"].values
-    return {"seconds": seconds, "peak": peak, "visits": len(frame), "coef": coef} | {
-        "curves": fit.at(np.arange(1, 10))
+    return {
+        "seconds": first or seconds,
+        "second fit": seconds,
+        "peak": peak,
+        "visits": len(frame),
+        "coef": fit.visit_model and fit.visit_model["coef"].values,
+        "curves": fit.at(np.arange(1, 10)),
     }
 
 
 def ours(path, name, repeats):
-    """A complete fit, in a fresh process so that its peak memory is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, path, name, repeats).result()
+    """The fastest complete fit, each in a fresh process so that its peak memory is its own."""
+    runs = []
+    for _ in range(repeats):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            runs.append(pool.submit(_measure, path, name, repeats > 1).result())
+    return runs[0] | {key: min(run[key] for run in runs) for key in ("seconds", "second fit")}
 
 
 def peer_tables(path):
@@ -115,7 +123,7 @@ def row(own, *cells):
 
 def main_table(folder):
     small, large = cohort(folder, 200, 7000), cohort(folder, 30_000, 1e6)
-    first, second = ours(small, "100 draws", 10), ours(large, "1,000 draws", 3)
+    first, second = ours(small, "100 draws", 3), ours(large, "1,000 draws", 3)
     r_first, r_second = in_r(small, first, 100, 3), in_r(large, second, 0, 3)
     third = ours(cohort(folder, 300_000, 1e7), "1,000 draws", 2)
     growth = third["seconds"] / second["seconds"]
@@ -127,6 +135,9 @@ def main_table(folder):
             row(third, "1,000", "", f"{growth:.1f} times the row above"),
         ],
     )
+    # A second fit reuses freed memory at a million visits, but not at ten million.
+    again = second["second fit"], third["second fit"]
+    print(f"Second fits: {again[0]:.2f} s and {again[1]:.1f} s, {again[1] / again[0]:.1f} times.\n")
 
 
 def python_peers(folder):

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import ConvergenceError, DataError, listing
 from . import Array
 from .risk_sets import RiskSets, running_sums_cancel
-from .solves import dependent_columns
+from .solves import dependent_columns, weighted_gram
 
 _MAX_ITERATIONS = 60
 _MAX_HALVINGS = 30
@@ -103,27 +103,27 @@ class CoxFit:
         exact = running_sums_cancel(total, self._events)
         if exact:
             total = self.sets.sum_at_risk(risk, exact=True)
-        denominator = self._per_factor(total, risk)
+        denominator = self._per_factor(total, risk).copy()
         loglik = -np.inf
         if denominator.min() > 1e-290:
             loglik = self._weight @ log_risk - self._mass @ np.log(denominator)
         return _State(coef, float(loglik), log_risk, shift, risk, denominator, exact)
 
-    def _risk_set_means(self, state: _State) -> Array:
-        means = np.empty((len(self._x), len(state.denominator)))
+    def _fill_means(self, means: Array, state: _State) -> None:
+        values = np.empty_like(state.risk)
         for mean, column in zip(means, self._x, strict=True):
-            values = column * state.risk
+            np.multiply(column, state.risk, out=values)
             total = self._per_factor(self.sets.sum_at_risk(values, state.exact), values)
             np.divide(total, state.denominator, out=mean)
-        return means
 
     def _curvature(self, mass: Array, state: _State, means: Array) -> Array:
-        return _gram(self._x, self._accumulate(mass, state)) - _gram(means, mass)
+        return weighted_gram(self._x, self._accumulate(mass, state)) - weighted_gram(means, mass)
 
     def _maximise(self) -> tuple[_State, Array, Array]:
         state, initial = self._evaluate(np.zeros(len(self._x))), np.zeros(0)
+        means = np.empty((len(self._x), len(state.denominator)))
         for iteration in range(_MAX_ITERATIONS):
-            means = self._risk_set_means(state)
+            self._fill_means(means, state)
             information = self._curvature(self._mass, state, means)
             if not self.names:
                 return state, means, information
@@ -233,12 +233,3 @@ class CoxFit:
                 for g in map(list, groups)
             ]
         )
-
-
-def _gram(columns: Array, weight: Array) -> Array:
-    """Weighted cross-products, in pieces that stay in the processor's cache."""
-    total = np.zeros((len(columns), len(columns)))
-    for start in range(0, len(weight), 16384):
-        piece = columns[:, start : start + 16384]
-        total += (piece * weight[start : start + 16384]) @ piece.T
-    return total

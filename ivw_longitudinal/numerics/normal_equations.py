@@ -169,7 +169,12 @@ class NormalEquations:
 
     def scores(self, theta: Array) -> Array:
         """Each subject's bᵢ - Gᵢ θ."""
-        return self.project(self.value - self.weight * self.fitted(theta))
+        scores = np.empty((self.rows.n_subjects, self.size))
+        for block in self._light_blocks:
+            rows = self.rows.rows(block)
+            left = self.value[rows] - self.weight[rows] * self._fitted(theta, block)
+            scores[block] = self._project(left, block)
+        return scores
 
     def gram_blocks(self) -> list[slice]:
         """Runs of subjects that are small enough to give to `subject_grams`."""

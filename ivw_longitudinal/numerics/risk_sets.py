@@ -40,6 +40,8 @@ class RiskSets:
         self.events = np.flatnonzero(sorted_event)
         self.event_time = last[self.events] - 1
         self.idle = np.flatnonzero(self.first == last)
+        # Reused by every running sum: at millions of rows, fresh memory costs more than the sums.
+        self._running = np.empty(len(self.times) + 1)
 
     def _find_first(self, start: Array, stop: Array, strata: Array | None) -> Array:
         # Most intervals start where the one before stopped, which saves a search.
@@ -56,7 +58,10 @@ class RiskSets:
         return first[:-1]
 
     def sum_at_risk(self, values: Array, exact: bool) -> Array:
-        """Sum a value of the intervals over each risk set. Idle intervals must hold zero."""
+        """Sum a value of the intervals over each risk set. Idle intervals must hold zero.
+
+        The next sum overwrites the result.
+        """
         size = len(self.times)
         if exact:
             total = np.zeros(size)
@@ -64,8 +69,10 @@ class RiskSets:
                 by_node = np.bincount(nodes, values[rows], (size >> level) + 1)
                 total += by_node[np.arange(size) >> level]
             return total
-        change = np.bincount(self.last, values, size + 1)
-        change -= np.bincount(self.first, values, size + 1)
+        change = self._running
+        change.fill(0)
+        np.add.at(change, self.last, values)
+        np.subtract.at(change, self.first, values)
         # Run backwards, so that the small risk sets at the end are exact.
         np.cumsum(change[::-1], out=change[::-1])
         return change[1:]
@@ -79,10 +86,12 @@ class RiskSets:
                     values, depth = np.add.reduceat(values, np.arange(0, len(values), 2)), level
                 total[rows] += values[nodes]
             return total
-        running = np.zeros(len(values) + 1)
+        running = self._running
+        running[0] = 0
         np.cumsum(values, out=running[1:])
         total = running[self.last]
-        total -= running[self.first]
+        for start in range(0, len(total), 65536):
+            total[start : start + 65536] -= running[self.first[start : start + 65536]]
         return total
 
     def _cover(self) -> Iterator[tuple[int, Array, Array]]:

@@ -80,3 +80,12 @@ def subject_blocks(offsets: Array, most_rows: int, most_subjects: int) -> list[s
 def subject_offsets(subject: Array, n_subjects: int) -> Array:
     """Where each subject's rows start, for rows sorted by subject, and where the last ends."""
     return np.searchsorted(subject, np.arange(n_subjects + 1))
+
+
+def weighted_gram(columns: Array, weight: Array) -> Array:
+    """Weighted cross-products, in pieces that stay in the processor's cache."""
+    total = np.zeros((len(columns), len(columns)))
+    for start in range(0, len(weight), 16384):
+        piece = columns[:, start : start + 16384]
+        total += (piece * weight[start : start + 16384]) @ piece.T
+    return total

@@ -18,7 +18,7 @@ from ..numerics import Array
 from ..numerics.normal_equations import NormalEquations
 from ..numerics.penalised import PenalisedSolution
 from ..numerics.smoothing import STEADY_BEND, Penalties
-from ..numerics.solves import SingularError, dependent_columns
+from ..numerics.solves import SingularError, dependent_columns, weighted_gram
 from ..numerics.splines import SplineSpace
 from ..protocols import Curves, FittedOutcome
 from ..validation import check_choice, is_number
@@ -71,7 +71,7 @@ class CurveFitter:
         intercept = design.terms.index("Intercept") if "Intercept" in design.terms else None
         centre = mean * (np.arange(terms) != intercept) * (intercept is not None)
         self.x = np.subtract(x, centre, order="C")
-        gram = (self.x.T * self.weight) @ self.x
+        gram = weighted_gram(self.x.T, self.weight)
         spread = np.sqrt(gram.diagonal())
         spread = np.where(spread > 1e-12 * abs(mean), spread, np.inf)
         if dependent := dependent_columns(gram / np.outer(spread, spread)):
