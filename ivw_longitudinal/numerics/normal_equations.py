@@ -52,6 +52,10 @@ class SplineRows:
         """Splines with coefficients (basis, curve) at the rows of a run of subjects."""
         return self._basis(subjects, True).T @ coefficients
 
+    def own_curves(self, coefficients: Array, subjects: slice) -> Array:
+        """Like `curves`, with each subject's own coefficients (subject, basis, curve)."""
+        return self._basis(subjects, False).T @ coefficients.reshape(-1, coefficients.shape[2])
+
     def _basis(self, subjects: slice, pooled: bool) -> csc_array:
         rows, (owner, count) = self.rows(subjects), self._owners(subjects, pooled)
         start = self.first[rows] + owner * self.space.size
@@ -193,6 +197,18 @@ class NormalEquations:
         """Turn packed rows into matrices."""
         return self._merged(self._merged(packed.take(self._entry_of, axis=1), axis=1), axis=2)
 
+    def trace_form(self, matrix: Array) -> Array:
+        """The vector whose product with a packed Gᵢ is the trace of matrix × Gᵢ."""
+        index, length = self.parameter_of.ravel(), self.rows.slots * len(self._pairs[0])
+        return np.bincount(self._entry_of.ravel(), matrix[np.ix_(index, index)].ravel(), length)
+
+    def times(self, vectors: Array, subjects: slice) -> Array:
+        """Gᵢ × a vector of its own, for each of a run of subjects."""
+        rows = self.rows.rows(subjects)
+        curves = self.rows.own_curves(vectors[:, self.parameter_of.T], subjects)
+        fitted = np.einsum("nd,nd->n", curves, self.x[rows])
+        return self._project(self.weight[rows] * fitted, subjects)
+
     def unpacked(self, packed: Array) -> Iterator[tuple[slice, Array]]:
         """Unpack a few rows at a time."""
         step = max(1, _BLOCK_CELLS // 8 // self._entry_of.size)
@@ -239,3 +255,13 @@ class CorrelatedEquations(NormalEquations):
     def unpack(self, packed: Array) -> Array:
         """Turn flattened rows into matrices."""
         return packed.reshape(-1, self.size, self.size).copy()
+
+    def trace_form(self, matrix: Array) -> Array:
+        """The vector whose product with a flattened Gᵢ is the trace of matrix × Gᵢ."""
+        return matrix.ravel()
+
+    def times(self, vectors: Array, subjects: slice) -> Array:
+        """Gᵢ × a vector of its own, for each of a run of subjects."""
+        cross = self._cross[subjects]
+        shared = np.einsum("nrk,nk->nr", cross, vectors)
+        return super().times(vectors, subjects) - np.einsum("nr,nrk->nk", shared, cross)

@@ -12,6 +12,8 @@ from .normal_equations import NormalEquations
 from .solves import solve_each
 
 _DRAW_CELLS = 20_000_000
+# Past this many parameters, subjects below this leverage are not worth a factorisation each.
+_WIDE, _LIGHT = 80, 0.25
 
 
 class PenalisedSolution:
@@ -40,14 +42,28 @@ class PenalisedSolution:
     def leave_one_out(self) -> Array:
         """The exact change on leaving out each subject; NaN where that is singular."""
         equations, change = self.equations, np.empty_like(self.scores)
-        blocks = equations.gram_blocks()
+        blocks, leverage = equations.gram_blocks(), equations.trace_form(self.inverse)
+        wide = _WIDE < equations.size < len(change) / 4
         for subjects in with_progress(blocks, len(blocks), "Jackknife"):
-            for part, grams in equations.unpacked(equations.subject_grams(subjects)):
+            packed = equations.subject_grams(subjects)
+            direct = np.arange(subjects.start, subjects.stop)
+            if wide:
+                light = packed @ leverage < _LIGHT
+                change[subjects] = self._series(subjects, light)
+                packed, direct = packed[~light], direct[~light]
+            for part, grams in equations.unpacked(packed):
                 np.subtract(self.matrix, grams, out=grams)
-                change[subjects][part] = solve_each(
-                    grams, -self.scores[subjects][part], self.matrix
-                )
+                change[direct[part]] = solve_each(grams, -self.scores[direct[part]], self.matrix)
         return change
+
+    def _series(self, subjects: slice, light: Array) -> Array:
+        """Leave out light subjects by a geometric series, whose ratio is below their leverage."""
+        step = -(self.scores[subjects] * light[:, None]) @ self.inverse
+        total, small = step.copy(), 1e-11 * abs(step).max()
+        while abs(step).max() > small:
+            step = self.equations.times(step, subjects) @ self.inverse
+            total += step
+        return total
 
     def reweighted(self, multipliers: Array) -> Array:
         """The exact change under each row of subject multipliers; NaN where it is singular."""

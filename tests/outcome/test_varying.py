@@ -116,3 +116,12 @@ def test_impossible_outcomes_and_separation(pbc):
         ivw.Model(ivw.VaryingCoefficient("bili ~ 1", family="binomial")).fit(pbc)
     with pytest.raises(ivw.ConvergenceError, match="separation"):
         ivw.Model(ivw.VaryingCoefficient("I(age > 50) ~ age", family="binomial")).fit(pbc)
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_a_wide_model_leaves_subjects_out_exactly(correlated):
+    data = ivw.simulate(500, seed=0, design="smooth", association=0.7)
+    formula, basis = "y ~ x1 * x2 + constant(I(x1 ** 2))", ivw.BSplines(22)
+    mixed = ivw.FunctionalMixed(formula, basis, 1e-6, 2, ivw.BSplines(6))
+    fit = mixed.fit(data, None)[0] if correlated else fitted(data, formula, basis, 1e-6)
+    assert_allclose(fit.leave_one_out(), fit.refit(1 - np.eye(500)), atol=1e-9)
