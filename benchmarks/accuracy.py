@@ -73,7 +73,7 @@ def designs(options):
     }
     gcv = ivw.VaryingCoefficient(FORMULA, ivw.BSplines(10), "gcv")
     models = {"GCV": weighted(gcv, uncertainty=ivw.MultiplierBootstrap(100)), **ESTIMATORS}
-    print_study(study("designs", scenarios, models, 200, options), ERROR)
+    print_study(study("designs", scenarios, models, 100, options), ERROR)
 
 
 def tests(options):
@@ -85,7 +85,7 @@ def tests(options):
         ),
         "Power for β₁ %": lambda cell: percents("reject_constant")(cell.sel(term="Intercept")),
     }
-    print_study(study("tests", scenarios, ESTIMATORS, 400, options), columns)
+    print_study(study("tests", scenarios, ESTIMATORS, 200, options), columns)
 
 
 def assumptions(options):

@@ -16,8 +16,8 @@ from studies import (
 
 import ivw_longitudinal as ivw
 
-# The paper does not list its basis sizes; these two bracket its errors.
-OUTCOME = ivw.VaryingCoefficient("y ~ x1 + x2", ivw.BSplines(n_basis=[4, 5]), smoothing="gcv")
+# The paper does not list its basis sizes. These give errors of about its size.
+OUTCOME = ivw.VaryingCoefficient("y ~ x1 + x2", ivw.BSplines(n_basis=[4, 5, 6]), smoothing="gcv")
 UNWEIGHTED = ivw.Model(OUTCOME, uncertainty=ivw.MultiplierBootstrap(draws=100))
 MODELS = {
     "estimated weights": weighted(OUTCOME, uncertainty=UNWEIGHTED.uncertainty),
@@ -41,9 +41,7 @@ def published(k):
 
 
 def table(options):
-    # A Gaussian bandwidth of a tenth of the range is fdapace's default.
-    fpca = {"bandwidth": 1.0, "weighted": False}
-    result = study("table", SIZES, MODELS, 200, options, fpca=fpca)
+    result = study("table", SIZES, MODELS, 200, options, fpca={})
     print_study(
         result,
         {
@@ -69,6 +67,17 @@ def table(options):
         figure.savefig(options.out / f"paper-{kind}.png", dpi=90)
 
 
+def bandwidth(options):
+    """What the published covariance rows reflect. A tenth of the range is fdapace's default."""
+    rows, scenario = [], {"n = 200": SIZES["n = 200"]}
+    model = {"estimated weights": MODELS["estimated weights"]}
+    for width, pairs in ((1.0, True), (1.0, False), (0.08, False)):
+        fpca = {"bandwidth": width, "weighted": pairs}
+        result = study(f"bandwidth-{width}-{pairs}", scenario, model, 200, options, fpca=fpca)
+        rows.append([width, pairs, with_error("covariance_mise", 2)(result.squeeze())])
+    print_table(["Gaussian bandwidth", "Pairs weighted", "Covariance MISE"], rows)
+
+
 def further(options):
     base = SIZES["n = 200"]
     scenarios = {
@@ -81,4 +90,4 @@ def further(options):
 
 
 if __name__ == "__main__":
-    command_line(__doc__, {"table": table, "further": further})
+    command_line(__doc__, {"table": table, "bandwidth": bandwidth, "further": further})

@@ -72,4 +72,4 @@ def sensitivity(
         ]
     for message in messages:
         warn(message)
-    return stack(curves, "phi", values).assign_attrs(current=current)
+    return stack(curves, "phi", values).assign_attrs(current=current.replace("`", ""))

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, listing
-from .names import find_column
+from .names import find_column, fold
 from .values import Table
+
+_SUMMARIES = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 
 
 def _ids(table: Table, id: Any) -> pd.Series:
@@ -21,6 +23,11 @@ def _ids(table: Table, id: Any) -> pd.Series:
         )
     if isinstance(ids.dtype, pd.CategoricalDtype):
         ids = ids.astype(ids.cat.categories.dtype)
+    if isinstance(final := ids.iloc[-1] if len(ids) else None, str) and fold(final) in _SUMMARIES:
+        raise DataError(
+            f"Column {id!r} has the id {final!r} in {table.name_rows((ids == final).to_numpy())}, "
+            "which looks like a spreadsheet's summary row. Remove it, or rename that subject."
+        )
     if ids.dtype.kind == "f" and ((ids % 1 == 0) & (ids.abs() < 2**53)).all():
         ids = ids.astype(np.int64)  # as spreadsheets and statistics packages store them
     return ids

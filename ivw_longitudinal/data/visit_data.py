@@ -215,6 +215,8 @@ class VisitData:
         witness[subject] = np.arange(len(rows))
         varies = values != values[witness[subject]]
         if varies.any():
+            if column.dtype.kind == "f" and np.isinf(values).any():
+                remedy = f"Correct its infinite values, in {self.name_visits(np.isinf(column))}."
             raise DataError(
                 f"Column {column.name!r} must have one value per subject, but varies within "
                 f"subjects {listing(self.ids[subject[varies]])}. {remedy}".strip()

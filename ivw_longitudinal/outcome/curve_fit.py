@@ -150,8 +150,9 @@ class CurveFitter:
             terms = listing(self.design.terms[j] for j in error.terms) or "some terms"
             raise DataError(
                 f"The curves of {terms} cannot be estimated: over some stretch of time they have "
-                "too few distinct visit times or are collinear, or a term is itself a function of "
-                "time. Use fewer basis functions, knots='quantile', a penalty, or constant(...)."
+                "too few distinct visit times or are collinear. Look for a rare or misspelt "
+                "category, or a term that is itself a function of time. Or use fewer basis "
+                "functions, knots='quantile', a penalty, or constant(...)."
             ) from None
 
     def result(self, smoothed: Smoothed, scale: float = 1.0, **extras: Any) -> FittedOutcome:

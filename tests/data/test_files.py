@@ -82,6 +82,7 @@ def test_a_mark_that_could_be_either_needs_the_option(read):
         ("", "a.csv", "empty"),
         ("id,t,y\n1,0,1\n1,1\n", "a.csv", "lines 3 have 2"),
         ("id,t,y\n1,0,1\n1,1,>1700\n", "a.csv", "'>1700' in lines 3"),
+        ("id,t,y\n1,0,1\n1,2,1\nTotal,2,2\n", "a.csv", "'Total' in lines 4.*summary row"),
         ("id,t,y,y\n1,0,1,2\n", "a.csv", "several columns named 'y'"),
         ("id,t,y\n1,01/02/24,1\n", "a.csv", "date_format"),
         ("id,t,y\n1,0,1\n", "a.parquet", "damaged"),

@@ -109,6 +109,7 @@ def cell(column, value):
         (cell("futime", 5170), "'futime'.*varies within subjects 2"),
         (cell("bili", 0), r"'last\(log\(bili\)\)' is infinite.*subjects 2.*log of zero"),
         (cell("bili", np.inf), "infinite.*subjects 2"),
+        (cell("age", np.inf), "'age'.*infinite values, in rows 4"),
         (cell("bili", ">1700"), "'bili'.*'>1700' in rows 4"),
         (cell("sex", "F"), "'sex'.*letter case.*rows 4"),
         (lambda f: f.assign(age=50), "'age'.*constant"),

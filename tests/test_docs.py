@@ -1,0 +1,64 @@
+"""The examples in the README and the manual run, and the tutorial's own scheme works."""
+
+import inspect
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import ivw_longitudinal as ivw
+from ivw_longitudinal.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["ivw"] is ivw
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/command.md"])
+def test_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    words = shlex.split(blocks(ROOT / page, "sh")[0].replace("\\\n", ""))
+    assert main([*words[words.index("fit") :], "--out", str(tmp_path)]) == 0
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r":: ivw_longitudinal\.(\w+)", (ROOT / "docs/reference.md").read_text())
+    assert sorted(listed) == ivw.__all__
+    assert all(inspect.getdoc(getattr(ivw, name)) for name in listed)
+
+
+def test_the_treatment_scheme_of_the_tutorial(tmp_path):
+    cells = json.loads((ROOT / "tutorials/4_your_own_weights.ipynb").read_text("utf-8"))["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    (scheme,) = (source for source in code if "class TreatmentTimesVisit" in source)
+    assert len(scheme.splitlines()) <= 30
+    names = {"__name__": "__main__"}
+    exec(f"{code[0]}\n{scheme}", names)
+    for method in (ivw.MultiplierBootstrap(100), ivw.SubjectBootstrap(10)):
+        model = ivw.Model("y ~ treated", visits=names["scheme"], uncertainty=method)
+        model.fit(names["data"], seed=0).to_netcdf(tmp_path / "fit.nc")
+        fit = ivw.load(tmp_path / "fit.nc")
+        assert float(fit.average(terms="treated")["estimate"]) == pytest.approx(0.5, abs=0.12)
+        assert len(ivw.plot_coefficients(fit)) == 2
+    confounded = model.replace(visits=names["history"], uncertainty=None).fit(names["data"])
+    assert confounded.average(terms="treated")["estimate"] > 0.7
