@@ -6,7 +6,14 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc, ndtr, ndtri
 
+from ..validation import check_fraction
 from . import Array
+
+
+def normal_quantile(ci_prob: float) -> float:
+    """The multiple of the standard error in a pointwise interval."""
+    check_fraction("ci_prob", ci_prob)
+    return float(ndtri(0.5 + ci_prob / 2))
 
 
 def band_multiplier(factor: Array, level: float) -> float:
@@ -21,7 +28,7 @@ def band_multiplier(factor: Array, level: float) -> float:
     def excess(c: float) -> float:
         return float(length / np.pi * np.exp(-c * c / 2) + 2 * ndtr(-c) - (1 - level))
 
-    return float(brentq(excess, ndtri(0.5 + level / 2) - 1e-6, 40))
+    return float(brentq(excess, normal_quantile(level) - 1e-6, 40))
 
 
 def quadratic_test(values: Array, factor: Array) -> tuple[float, float]:

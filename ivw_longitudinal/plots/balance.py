@@ -9,7 +9,8 @@ import xarray as xr
 
 from ..errors import ModelError
 from ..numerics import Array
-from .canvas import GREY, Coords, Names, label, legend, panels, select, style, time_label, z_value
+from ..numerics.inference import normal_quantile
+from .canvas import GREY, Coords, Names, label, legend, panels, select, style, time_label
 
 
 def plot_balance(
@@ -40,7 +41,7 @@ def plot_balance(
         raise ModelError("Balance needs a visit model with terms, such as CoxIntensity.")
     checks = select(checks, coords, "term", var_names)
     axes, time = panels(checks.sizes["term"], ax), checks["time"].values
-    chance, handles = z_value(ci_prob) / np.sqrt(checks["effective_size"].values), {}
+    chance, handles = normal_quantile(ci_prob) / np.sqrt(checks["effective_size"].values), {}
     for panel, term in zip(axes, checks["term"].values, strict=True):
         handles["chance"] = panel.fill_between(time, -chance, chance, color=GREY, alpha=0.18, lw=0)
         panel.axhline(0, color=GREY, lw=0.8)

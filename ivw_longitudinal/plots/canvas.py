@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from ..errors import ModelError, listing
 from ..numerics import Array
-from ..validation import check_fraction
+from ..numerics.inference import normal_quantile
 
 # Okabe and Ito's colour-blind-safe palette; line styles carry the difference in grey too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -31,12 +30,6 @@ def text(label: Any) -> str:
 def style(k: int) -> dict[str, Any]:
     """The colour and line of the k-th series."""
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": LINES[k % len(LINES)]}
-
-
-def z_value(ci_prob: float) -> float:
-    """The normal quantile of a central interval."""
-    check_fraction("ci_prob", ci_prob)
-    return float(ndtri(0.5 + ci_prob / 2))
 
 
 def panels(
@@ -166,7 +159,7 @@ def at_level(curves: xr.Dataset, ci_prob: float | None) -> xr.Dataset:
         return curves
     if curves.attrs.get("interval") == "simultaneous" or curves.attrs.get("scale") == "response":
         raise ModelError("These limits cannot be rescaled. Set ci_prob when making the Dataset.")
-    half = z_value(ci_prob) * curves["se"]
+    half = normal_quantile(ci_prob) * curves["se"]
     limits = {"lower": curves["estimate"] - half, "upper": curves["estimate"] + half}
     return curves.assign(limits).assign_attrs(ci_prob=ci_prob)
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..numerics import Array
+from ..numerics.inference import normal_quantile
 from .canvas import (
     COLOURS,
     Coords,
@@ -19,7 +20,6 @@ from .canvas import (
     show_at_risk,
     style,
     time_label,
-    z_value,
 )
 
 _SHOWN = 4
@@ -78,7 +78,7 @@ def plot_fpca(
             show_at_risk(panel, result)
         else:
             variance = result["eigenvalue"].values @ result["eigenfunction"].values ** 2
-            half = z_value(ci_prob) * np.sqrt(variance)
+            half = normal_quantile(ci_prob) * np.sqrt(variance)
             panel.fill_between(time, -half, half, color=COLOURS[0], alpha=0.3, lw=0)
             label(panel, f"Middle {100 * ci_prob:g}% of subjects", unit, "departure from the mean")
             show_at_risk(panel, result)

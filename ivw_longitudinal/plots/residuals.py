@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ..numerics import Array
-from .canvas import COLOURS, GREY, legend, z_value
+from ..numerics.inference import normal_quantile
+from .canvas import COLOURS, GREY, legend
 
 _BINS = 15
 
@@ -32,7 +33,7 @@ def draw_residuals(
     count = np.bincount(group)
     mean = np.bincount(group, y) / count
     se = np.sqrt(np.bincount(group, (y - mean[group]) ** 2) / np.maximum(count - 1, 1) / count)
-    centre, half = np.bincount(group, x) / count, z_value(ci_prob) * se
+    centre, half = np.bincount(group, x) / count, normal_quantile(ci_prob) * se
     handles = {
         f"group mean, {100 * ci_prob:g}% limits": ax.errorbar(
             centre, mean, half, fmt="o", ms=4, color=COLOURS[0]

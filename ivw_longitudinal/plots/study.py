@@ -7,8 +7,9 @@ from typing import Any
 import xarray as xr
 
 from ..numerics import Array
+from ..numerics.inference import normal_quantile
 from ..validation import check_choice
-from .canvas import Coords, Names, draw_curve, label, legend, panels, select, style, z_value
+from .canvas import Coords, Names, draw_curve, label, legend, panels, select, style
 
 
 def plot_study(
@@ -50,7 +51,7 @@ def plot_study(
         else:
             centre, se = 100 * one["pointwise_coverage"], 100 * one["pointwise_coverage_se"]
             goal = xr.full_like(one["truth"], 100 * study.attrs["ci_prob"])
-        half = z_value(ci_prob) * se
+        half = normal_quantile(ci_prob) * se
         curves = xr.Dataset({"estimate": centre, "lower": centre - half, "upper": centre + half})
         for k, model in enumerate(study["model"].values.tolist()):
             handles[model] = draw_curve(panel, curves.sel(model=model), 0.12, **style(k))

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from ..errors import ModelError, listing
 from ..numerics import Array
-from ..numerics.inference import band_multiplier, quadratic_test
+from ..numerics.inference import band_multiplier, normal_quantile, quadratic_test
 from ..numerics.solves import square_root
 from ..protocols import Curves
 from ..validation import is_number
@@ -42,11 +41,6 @@ def intervals(estimate: Array, se: Array | None, multiplier: Any) -> dict[str, A
         return {"estimate": estimate}
     half = multiplier * se
     return {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
-
-
-def normal_quantile(ci_prob: float) -> float:
-    """The multiple of the standard error in a pointwise interval."""
-    return float(ndtri(0.5 + ci_prob / 2))
 
 
 def transformed(values: dict[str, Array], function: Callable[[Array], Array]) -> dict[str, Array]:

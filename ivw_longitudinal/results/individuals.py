@@ -15,6 +15,7 @@ from ..errors import DataError, ModelError, listing
 from ..fpca.components import decompose, noise_variance, scaled_functions, standard_scores
 from ..fpca.surface import Residuals, choose_bandwidth, covariance_surface
 from ..numerics import Array
+from ..numerics.inference import normal_quantile
 from ..numerics.kernels import KERNELS
 from ..parallel import single_threaded
 from ..protocols import Curves
@@ -28,7 +29,7 @@ from ..validation import (
     check_positive,
     check_times,
 )
-from .curves import intervals, normal_quantile
+from .curves import intervals
 from .inference import CurveResults
 from .links import inverse_link
 
