@@ -109,7 +109,7 @@ def prepare(source: Any, *, end: Any = None, missing: Any = -4) -> tuple[VisitDa
     frame = keep("At least two visits", frame.duplicated("RID", keep=False))
 
     steps = pd.DataFrame(counts, index=["rows", "subjects"]).T.rename_axis("step")
-    steps = steps.join(-steps.diff().fillna(0).astype(int), rsuffix="_removed")
+    steps = steps.join(-steps.diff().fillna(0).astype(int).add_suffix("_removed"))
     frame = frame.sort_index()
     kept = Table(
         frame.reset_index(drop=True), table.labels[frame.index], table.notes, table.problems

@@ -34,4 +34,4 @@ def load_dataset(name: str) -> pd.DataFrame:
     DataFrame
         One row per visit.
     """
-    return pd.read_csv(dataset_path(name), float_precision="round_trip")
+    return pd.read_csv(dataset_path(name))

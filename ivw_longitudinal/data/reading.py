@@ -179,7 +179,7 @@ def _read_sheet(content: bytes, sheet: str | int | None, wanted: Sequence[Any]) 
         if sheet is not None and sheet not in names and sheet not in range(len(names)):
             raise DataError(f"There is no sheet {sheet!r}. The sheets are {names}.")
         sheets = {
-            name: book.parse(name, header=None, dtype=object, na_filter=False)
+            name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
             for name in (names if sheet is None else [sheet])
         }
     headers = {

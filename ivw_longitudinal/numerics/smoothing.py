@@ -32,6 +32,17 @@ _FOLD_CELLS = 4_000_000
 Criterion = Callable[[Array], tuple[float, Array]]
 
 
+def _polish(gradient: Callable[[Array], Array], x: Array, slope: Array) -> Array:
+    """One Newton step. A line search stalls on rounding, and would let it reach the curves."""
+    free = np.flatnonzero((x > _BOUNDS[0]) & (x < _BOUNDS[1]))
+    if not 0 < len(free) <= 25:
+        return x
+    curvature = np.array([gradient(x + 1e-4 * e) - slope for e in np.eye(len(x))[free]]) / 1e-4
+    step = np.zeros(len(x))
+    step[free] = np.linalg.lstsq(curvature[:, free].T, -slope[free], rcond=1e-5)[0]
+    return x + step if abs(step).max() < 0.01 else x
+
+
 class Penalties:
     """The penalties λⱼ ∫ βⱼ⁽ᵏ⁾² of the varying terms of some normal equations."""
 
@@ -90,7 +101,7 @@ class Penalties:
             bounds=[_BOUNDS] * self.count,
             options={"ftol": 1e-15, "gtol": 1e-8, "maxiter": 200},
         )
-        return self.unit * np.exp(best.x)
+        return self.unit * np.exp(_polish(lambda x: objective(x)[1], best.x, best.jac))
 
     def _about_smoothest(self) -> tuple[Array, Array]:
         """A fit that no penalty touches, and what it leaves; sums about it do not cancel."""
