@@ -171,7 +171,10 @@ class OutcomeCurves:
         """A matrix that is zero on the term's coefficients under a hypothesis, and their places."""
         basis = self._test_basis
         if name == "constant":
-            basis = (basis - basis.mean(axis=0)) * self.about["varying"][term]
+            # The level is weighted by precision, or a thinly observed end would swamp the test.
+            se = self.linear(np.eye(len(self.terms))[[term]], basis, 0.5)["se"][0]
+            precision = (se.min() / se) ** 2 if se.min() > 0 else None
+            basis = (basis - np.average(basis, 0, precision)) * self.about["varying"][term]
         return basis, self.part.start + term * self.shape[1] + np.arange(self.shape[1])
 
 

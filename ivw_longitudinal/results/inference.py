@@ -179,7 +179,8 @@ class CurveResults(StoredResults):
         """Test that each curve is zero, and that it is constant, over the whole span.
 
         The statistic is the mean squared z-score of the curve, or of its departure from its own
-        average. A term in ``constant(...)`` has statistic 0 and p-value 1 for being constant.
+        precision-weighted average. A term in ``constant(...)`` has statistic 0 and p-value 1 for
+        being constant.
 
         Returns
         -------
