@@ -46,7 +46,7 @@ def lasting(t):
 
 
 def defaults(options):
-    print_study(study("defaults", DESIGNS, ESTIMATORS, 400, options), ERROR)
+    print_study(study("defaults", DESIGNS, ESTIMATORS, 300, options), ERROR)
 
 
 def covariance(options):

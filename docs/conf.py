@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import ivw_longitudinal
 
 project = "ivw_longitudinal"
@@ -17,3 +20,15 @@ nb_merge_streams = True
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
+
+
+def setup(app):
+    # Sphinx reads only below this folder, so the tutorials are copied in and links follow them.
+    here = Path(__file__).parent
+    shutil.rmtree(here / "tutorials", ignore_errors=True)
+    shutil.copytree(here.parent / "tutorials", here / "tutorials")
+
+    def relink(app, name, source):
+        source[0] = source[0].replace("](../tutorials/", "](tutorials/")
+
+    app.connect("source-read", relink)

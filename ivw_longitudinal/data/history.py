@@ -32,8 +32,6 @@ class History:
         The position in the data of the visit that ends the interval, or -1.
     x : ndarray
         The formula's values, (interval, term), without an intercept.
-    terms : list of str
-        The labels of the columns of `x`.
     """
 
     subject: NDArray[Any]

@@ -22,11 +22,11 @@ _LARGEST = 1e10
 # A curve's mean curvature is penalised by this share: a steady bend is likelier than a wiggle.
 STEADY_BEND = 0.2
 # A prior holds this many penalised degrees of freedom in play, so no curve collapses to a line.
-ESTIMATE_PRIOR, INTERVAL_PRIOR = 0.3, 0.6
+_PRIOR = 0.3
 # The marginal likelihood smooths a little less than is best for squared error.
-EXTRA_SMOOTHING = 1.5
-# The pilot fit, from which bias is estimated, has this share of the penalty.
-PILOT_SHARE = 0.1
+_EXTRA_SMOOTHING = 1.5
+# Each pilot's share of the penalty, and its weight. The rougher sees peaks that the other loses.
+_PILOTS = ((0.1, 1.5), (0.003, 0.8))
 _FOLD_CELLS = 4_000_000
 
 Criterion = Callable[[Array], tuple[float, Array]]
@@ -187,11 +187,8 @@ class Penalties:
 
     def by_marginal_likelihood(self) -> Array:
         """Penalties from a marginal likelihood whose scale is the subject-clustered one."""
-        return self._most_likely(ESTIMATE_PRIOR) * EXTRA_SMOOTHING
-
-    def _most_likely(self, prior: float) -> Array:
         gram, (_, rhs), scale = self.equations.gram, self._about_smoothest(), self.noise_scale
-        rank = self.rank - min(prior, self.rank / 2)
+        rank = self.rank - min(_PRIOR, self.rank / 2)
 
         def criterion(strength: Array) -> tuple[float, Array]:
             inverse, log_determinant = invert(gram + self.matrix(strength))
@@ -200,20 +197,14 @@ class Penalties:
             gradient = self._products(theta, theta) / scale + self._traces(inverse)
             return value, gradient - rank / strength
 
-        return self._minimise(criterion)
+        return self._minimise(criterion) * _EXTRA_SMOOTHING
 
-    def bias_covariance(self, strength: Array) -> Array:
-        """An allowance for smoothing bias, in two parts.
-
-        One is what a rough but plausible prior expects: its posterior covariance, less the
-        sampling variance. The other is the square of the bias that a lightly smoothed pilot
-        would suffer, which widens the intervals at peaks.
-        """
+    def bias_covariance(self, strength: Array, pilot_base: Array) -> Array:
+        """An allowance for smoothing bias: its square, were a lightly smoothed pilot the truth."""
         equations, penalty = self.equations, self.matrix(strength)
-        cautious = self.matrix(np.minimum(strength, self._most_likely(INTERVAL_PRIOR)))
-        inverse = equations.invert(penalty)
-        expected = equations.invert(cautious) - inverse @ equations.gram @ inverse
-        # Of (G + S)⁻¹ S × pilot, S × pilot is taken from the pilot's own equations: S may be huge.
-        pilot = equations.invert(penalty * PILOT_SHARE) @ (rhs := self._about_smoothest()[1])
-        seen = inverse @ (rhs - equations.gram @ pilot) / PILOT_SHARE
-        return self.noise_scale * expected + np.outer(seen, seen)
+        shrink = np.eye(equations.size) - equations.invert(penalty) @ equations.gram
+        rhs, total = self._about_smoothest()[1], np.zeros_like(penalty)
+        for share, weight in _PILOTS:
+            bias = shrink @ equations.invert(self.matrix(pilot_base) * share) @ rhs
+            total += weight * np.outer(bias, bias)
+        return total

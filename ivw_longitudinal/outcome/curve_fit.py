@@ -166,7 +166,10 @@ class CurveFitter:
         bias = None
         if self.smoothing in ("auto", "cv"):
             mapping = expand(np.eye(equations.size)).reshape(equations.size, -1)
-            bias = mapping.T @ smoothed.penalties.bias_covariance(smoothed.strength) @ mapping
+            base = smoothed.strength
+            if self.smoothing == "cv":  # it can flatten a curve so far that a pilot stays flat
+                base = np.minimum(base, smoothed.penalties.by_marginal_likelihood())
+            bias = mapping.T @ smoothed.penalties.bias_covariance(smoothed.strength, base) @ mapping
         penalty = np.zeros(len(varying))
         penalty[varying] = smoothed.strength / smoothed.penalties.total_weight
         table = xr.Dataset(
