@@ -16,7 +16,7 @@ from studies import (
 
 import ivw_longitudinal as ivw
 
-# The paper does not list its basis sizes. These give errors of about its size.
+# The paper does not list its basis sizes. Larger ones give larger errors.
 OUTCOME = ivw.VaryingCoefficient("y ~ x1 + x2", ivw.BSplines(n_basis=[4, 5, 6]), smoothing="gcv")
 UNWEIGHTED = ivw.Model(OUTCOME, uncertainty=ivw.MultiplierBootstrap(draws=100))
 MODELS = {

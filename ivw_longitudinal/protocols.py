@@ -142,7 +142,7 @@ class FittedOutcome:
         Results to keep. Variables on ``term`` are shown in the summary.
     components : Curves, optional
         If the model has subject curves: functions whose independent standard normal
-        combinations make them. ``fit.fpca()`` then uses these.
+        combinations make them. ``fit.fpca()`` then uses these, at their most likely size.
     noise_variance : float, optional
         The error variance that goes with `components`.
     """

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..data.design import new_covariates, new_outcomes
 from ..data.names import find_column
 from ..errors import DataError, ModelError, listing
-from ..fpca.components import decompose, noise_variance, scaled_functions, standard_scores
+from ..fpca.components import decompose, noise_variance, scaled_functions, standard_scores, unshrink
 from ..fpca.surface import Residuals, choose_bandwidth, covariance_surface
 from ..numerics import Array
 from ..numerics.inference import normal_quantile
@@ -101,9 +101,11 @@ class SubjectResults(CurveResults):
         data = self._residuals(weighted)
         with single_threaded():
             if own:
-                functions = Curves(
+                fitted = Curves(
                     np.array(own["coefficients"]), np.array(own["breaks"]), own["order"]
-                ).at(grid)
+                )
+                mixing = unshrink(fitted.at(data.time).T, data, own["noise_variance"])
+                functions = mixing.T @ fitted.at(grid)
                 result = decompose(functions.T @ functions, grid, share, n_components)
                 result["noise_variance"] = own["noise_variance"]
             else:

@@ -1,4 +1,4 @@
-"""Weights solved for balance, after Yiu and Su (2024)."""
+"""Weights solved for balance, after Yiu and Su."""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ def test_it_finds_the_covariance_without_weights(design):
     found = fit.fpca()
     assert found.sizes["component"] == 2
     assert float(found["noise_variance"]) == pytest.approx(0.2, rel=0.1)
-    assert 100 * ((found["covariance"] - truth["covariance"]) ** 2).mean() < 2
+    assert 100 * ((found["covariance"] - truth["covariance"]) ** 2).mean() < 1.5
     assert ((fit.coefficients["estimate"] - truth["beta"]) ** 2).mean() < 0.01
 
 
