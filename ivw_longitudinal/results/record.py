@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import __version__
+from .._version import __version__
 from ..data.visit_data import VisitData
 from ..numerics import Array
 from ..protocols import FittedOutcome, Spread, Weighting

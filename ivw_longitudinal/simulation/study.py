@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import __version__
+from .._version import __version__
 from ..errors import IVWError, ModelError, warn
 from ..model import Model
 from ..numerics import Array
