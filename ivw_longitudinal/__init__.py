@@ -8,8 +8,8 @@ from ._version import __version__ as __version__
 # Names are imported on first use, so that the command line starts at once.
 _EXPORTS = {
     "data.datasets": ["load_dataset"],
-    "data.design": ["Design"],
-    "data.history": ["History"],
+    "formulas.design": ["Design"],
+    "formulas.history": ["History"],
     "data.reading": ["read_visits"],
     "data.visit_data": ["VisitData"],
     "errors": [
@@ -37,9 +37,9 @@ _EXPORTS = {
     "plots.visits": ["plot_visits"],
     "plots.weights": ["plot_weights"],
     "protocols": ["Curves", "Estimate", "FittedOutcome", "Spread", "Weighting"],
-    "results.comparison": ["compare"],
-    "results.fit": ["Fit", "load"],
-    "sensitivity_analysis": ["sensitivity"],
+    "recipes.comparison": ["compare"],
+    "fit": ["Fit", "load"],
+    "recipes.sensitivity": ["sensitivity"],
     "simulation.cohort": ["simulate"],
     "simulation.scenario": ["Scenario"],
     "simulation.study": ["run_study"],
@@ -64,8 +64,6 @@ if _TYPE_CHECKING:
     from . import protocols as protocols
     from . import testing as testing
     from .data.datasets import load_dataset as load_dataset
-    from .data.design import Design as Design
-    from .data.history import History as History
     from .data.reading import read_visits as read_visits
     from .data.visit_data import VisitData as VisitData
     from .errors import ConvergenceError as ConvergenceError
@@ -74,6 +72,10 @@ if _TYPE_CHECKING:
     from .errors import IVWWarning as IVWWarning
     from .errors import ModelError as ModelError
     from .errors import StorageError as StorageError
+    from .fit import Fit as Fit
+    from .fit import load as load
+    from .formulas.design import Design as Design
+    from .formulas.history import History as History
     from .model import Model as Model
     from .outcome.augmented import Augmented as Augmented
     from .outcome.basis import BSplines as BSplines
@@ -95,10 +97,8 @@ if _TYPE_CHECKING:
     from .protocols import FittedOutcome as FittedOutcome
     from .protocols import Spread as Spread
     from .protocols import Weighting as Weighting
-    from .results.comparison import compare as compare
-    from .results.fit import Fit as Fit
-    from .results.fit import load as load
-    from .sensitivity_analysis import sensitivity as sensitivity
+    from .recipes.comparison import compare as compare
+    from .recipes.sensitivity import sensitivity as sensitivity
     from .simulation.cohort import simulate as simulate
     from .simulation.scenario import Scenario as Scenario
     from .simulation.study import run_study as run_study

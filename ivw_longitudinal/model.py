@@ -8,22 +8,26 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from .data.visit_data import VisitData
-from .errors import DataError, IVWError, ModelError, collect_warnings, warn
+from .describe import describe
+from .errors import DataError, ModelError
+from .fit import Fit
 from .outcome.varying import VaryingCoefficient
-from .parallel import single_threaded
-from .pipeline import fit_outcomes, joint_estimate, quantify, warn_if_sparse, weigh
-from .protocols import FittedOutcome, OutcomeModel, Uncertainty, VisitModel, WeightStep
-from .results.describe import describe, html_table
-from .results.fit import Fit
-from .results.record import record
+from .pipeline.run import run
+from .pipeline.stages import Stages
+from .protocols import OutcomeModel, Uncertainty, VisitModel, WeightStep
+from .report.layout import html_table
+from .results.record import CENSORING, VISIT, Factor
 from .uncertainty.jackknife import Jackknife
 from .validation import check_fraction, check_times, resolve_seed
 from .visits.intensity import CoxIntensity
-from .weights.checks import warn_if_dominated
+
+
+def factor_slot(factor: Factor, example: str, of_formula: Any = None) -> Any:
+    """A slot whose weights multiply the others. A formula in it becomes ``of_formula(text)``."""
+    return field(default=None, metadata={"factor": (factor, example, of_formula)})
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,8 +50,10 @@ class Model:
     """
 
     outcome: str | OutcomeModel | Sequence[str | OutcomeModel]
-    visits: str | VisitModel | None = None
-    censoring: VisitModel | None = None
+    visits: str | VisitModel | None = factor_slot(VISIT, "'last(y) + age'", CoxIntensity)
+    censoring: VisitModel | None = factor_slot(
+        CENSORING, "ivw.CoxCensoring('last(y)', event='status > 0')"
+    )
     weights: Sequence[WeightStep] = ()
     uncertainty: Uncertainty | None = field(default_factory=Jackknife)
 
@@ -63,8 +69,6 @@ class Model:
             "outcome",
             tuple(map(as_outcome, self.outcomes)) if several else as_outcome(self.outcome),
         )
-        if isinstance(self.visits, str):
-            settle("visits", CoxIntensity(self.visits))
         steps: Any = () if self.weights is None else self.weights
         settle("weights", tuple(steps) if isinstance(steps, list | tuple) else (steps,))
 
@@ -72,13 +76,24 @@ class Model:
             _check_slot("outcome", outcome, isinstance(outcome, OutcomeModel), "'y ~ age'")
         for step in self.weights:
             _check_slot("weights", step, callable(step), "[ivw.Truncate(0.99)]")
-        for slot, protocol, example in (
-            ("visits", VisitModel, "'last(y) + age'"),
-            ("censoring", VisitModel, "ivw.CoxCensoring('last(y)', event='status > 0')"),
-            ("uncertainty", Uncertainty, "ivw.Jackknife()"),
-        ):
+        for slot, (_, example, of_formula) in self._factor_slots().items():
+            if of_formula and isinstance(getattr(self, slot), str):
+                settle(slot, of_formula(getattr(self, slot)))
             value = getattr(self, slot)
-            _check_slot(slot, value, value is None or isinstance(value, protocol), example)
+            _check_slot(slot, value, isinstance(value, VisitModel | None), example)
+        method = self.uncertainty
+        _check_slot(
+            "uncertainty", method, isinstance(method, Uncertainty | None), "ivw.Jackknife()"
+        )
+
+    def _factor_slots(self) -> dict[str, tuple[Factor, str, Any]]:
+        slots = dataclasses.fields(self)
+        return {slot.name: slot.metadata["factor"] for slot in slots if "factor" in slot.metadata}
+
+    def _stages(self) -> Stages:
+        parts = {factor: getattr(self, slot) for slot, (factor, *_) in self._factor_slots().items()}
+        factors = {factor: part for factor, part in parts.items() if part is not None}
+        return Stages(self.outcomes, factors, self.weights)
 
     @property
     def outcomes(self) -> tuple[Any, ...]:
@@ -132,43 +147,7 @@ class Model:
         check_fraction("ci_prob", ci_prob)
         grid = np.linspace(*data.span, 101) if times is None else check_times(times, data.span)
         seed = resolve_seed(seed)
-        with single_threaded(), collect_warnings() as messages:
-            weights = weigh(self, data)
-            if weights.final is not None:
-                warn_if_dominated(weights.final.values, data)
-            fits = fit_outcomes(self, data, weights.final)
-            for outcome in fits:
-                warn_if_sparse(outcome, data)
-            spread, kind = None, None
-            if self.uncertainty is not None:
-                spread, kind = quantify(
-                    self.uncertainty, joint_estimate(self, data, fits), fits, seed
-                )
-        for message in messages:
-            warn(message)
-        settings = {"model": self._slots(), "seed": seed, "ci_prob": ci_prob, "draws": kind}
-        about, groups = record(
-            data, weights.final, weights.factors, weights.steps, fits, spread, grid
-        )
-        if weights.final is not None:
-            groups["unweighted"] = lambda: self._unweighted(data, fits, grid, ci_prob)
-        return Fit({**about, **settings, "warnings": [*data.warnings, *messages]}, groups)
-
-    def _unweighted(
-        self, data: VisitData, fits: list[FittedOutcome], grid: Any, ci_prob: float
-    ) -> xr.Dataset | None:
-        """The curves without weights; by least squares if this outcome model needs them."""
-        plain = [
-            f"{fit.design.expression} ~ {fit.design.spec.formula.partition('~')[2]}" for fit in fits
-        ]
-        for outcome in (self.outcome, plain):
-            model = Model(outcome, uncertainty=self.uncertainty and Jackknife())
-            try:
-                with collect_warnings():
-                    return model.fit(data, 0, times=grid, ci_prob=ci_prob).coefficients
-            except IVWError:
-                continue
-        return None
+        return Fit(run(self._stages(), self.uncertainty, data, grid, seed, ci_prob, self._slots()))
 
     def _slots(self) -> dict[str, str]:
         return {slot.name: describe(getattr(self, slot.name)) for slot in dataclasses.fields(self)}

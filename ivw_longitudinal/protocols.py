@@ -14,10 +14,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .data.design import Design
-from .data.history import History
 from .data.visit_data import VisitData
 from .errors import DataError, ModelError
+from .formulas.design import Design
+from .formulas.history import History
 from .numerics import Array
 from .numerics.splines import SplineSpace
 
@@ -136,8 +136,8 @@ class FittedOutcome:
         multiplier, and the coefficients without each subject. By default `refit` supplies them.
     bias_covariance : ndarray, optional
         An allowance for smoothing bias, added to the covariance of the flattened coefficients.
-    link : str
-        The name of a statsmodels link class, such as ``"Logit"`` or ``"Power(0.5)"``.
+    link : str or statsmodels link
+        Such as ``"Logit"``, ``"Power(0.5)"`` or ``"CDFLink('t', 3)"``.
     dataset : Dataset, optional
         Results to keep. Variables on ``term`` are shown in the summary.
     components : Curves, optional
@@ -153,7 +153,7 @@ class FittedOutcome:
     influence: Callable[[], Array] | None = None
     leave_one_out: Callable[[], Array] | None = None
     bias_covariance: Array | None = None
-    link: str = "Identity"
+    link: Any = "Identity"
     dataset: xr.Dataset | None = None
     components: Curves | None = None
     noise_variance: float | None = None

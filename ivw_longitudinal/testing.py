@@ -18,11 +18,12 @@ import numpy as np
 
 from .data.visit_data import VisitData
 from .errors import IVWError, collect_warnings
+from .fit import Fit, load
 from .model import Model
 from .numerics import Array
-from .pipeline import component_name, fit_outcomes, joint_estimate, quantify
+from .pipeline.stages import component_name, fit_outcomes
+from .pipeline.uncertainty import joint_estimate, quantify
 from .protocols import FittedOutcome, Weighting, as_weighting
-from .results.fit import Fit, load
 from .simulation.cohort import simulate
 from .uncertainty.sandwich import Sandwich
 
@@ -69,8 +70,7 @@ class _Examiner:
         )
         again = self.attempt(lambda: work(data, rows), "when run again")
         self.same(first, again, "gives another result when run again: keep no state, and seed")
-        data._keep(self.shuffle)
-        data._sort(data.times)
+        data._rearrange(self.shuffle)
         moved = self.attempt(lambda: work(data, self.shuffle), "on shuffled rows")
         self.same(
             first[self.shuffle] if per_visit else first,
@@ -162,7 +162,7 @@ def check_outcome_model(model: Any, data: VisitData | None = None) -> None:
     whole = exam.attempt(lambda: Model(model), "as an outcome model")
 
     def fit(data: VisitData, weights: Array | None) -> list[FittedOutcome]:
-        return fit_outcomes(whole, data, None if weights is None else Weighting(weights))
+        return fit_outcomes(whole._stages(), data, None if weights is None else Weighting(weights))
 
     def curves(data: VisitData, weights: Array | None) -> Array:
         return np.array([f.curves.at(np.linspace(*data.span, 21)) for f in fit(data, weights)])
@@ -224,12 +224,11 @@ def check_uncertainty(method: Any, data: VisitData | None = None, formula: str =
     """
     exam = _Examiner(method, data)
     model = exam.attempt(lambda: Model(formula, uncertainty=method), "as an uncertainty method")
-    fits = fit_outcomes(model, exam.data, None)
+    fits = fit_outcomes(model._stages(), exam.data, None)
 
     def covariance(how: Any) -> Array:
-        estimate = joint_estimate(model, exam.data, fits)
-        plain = [FittedOutcome(f.design, f.curves, f.refit) for f in fits]  # no bias allowance
-        return exam.attempt(lambda: quantify(how, estimate, plain, 0), "on the data")[0].covariance
+        estimate = joint_estimate(model._stages(), exam.data, fits)
+        return exam.attempt(lambda: quantify(how, estimate, fits, 0), "on the data").sampling
 
     first = covariance(method)
     exam.same(first, covariance(method), "gives another result for the same seed: use rng")

@@ -35,6 +35,7 @@ def test_the_main_job(run, pbc_frame, pbc_fit, tmp_path, capsys):
         assert part in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [

@@ -9,6 +9,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import ivw_longitudinal as ivw
+from ivw_longitudinal.model import factor_slot
+from ivw_longitudinal.results.record import Factor
 
 FORMULA, SMALL = "y ~ x1", {"rank": 2, "covariance_basis": ivw.BSplines(5)}
 SLOTS = {
@@ -50,6 +52,7 @@ def pairings():
     return list(models.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", pairings())
 def test_every_pairing_works_or_is_refused(cohort, model):
     weighted = model.visits or model.censoring or model.weights
@@ -174,3 +177,20 @@ def test_a_fit_loads_without_its_component(cohort, tmp_path):
 def test_bad_settings_are_refused_at_once(make, message):
     with pytest.raises(ivw.ModelError, match=message):
         make()
+
+
+def test_a_new_weight_factor_is_one_entry(cohort, tmp_path):
+    table = xr.Dataset({"coef": ("term", [0.25])}, {"term": ["region"]})
+
+    @dataclass(frozen=True, repr=False)
+    class Surveyed(ivw.Model):
+        sampling: object = factor_slot(Factor("sampling", "log odds", "likelier sampling"), "...")
+
+    sampling = Custom(lambda data: (1.0 + data.subject_index % 2, table))
+    Surveyed(FORMULA, "last(y)", sampling=sampling).fit(cohort).to_netcdf(tmp_path / "fit.nc")
+    fit = ivw.load(tmp_path / "fit.nc")
+    weights = fit.weights
+    assert_allclose(weights["weight"], weights["visit_weight"] * weights["sampling_weight"])
+    assert "region" in fit.summary().tables["Sampling model (log odds)"].index
+    fit.report(tmp_path / "report.html")
+    assert "likelier sampling" in (tmp_path / "report.html").read_text("utf-8")

@@ -11,6 +11,7 @@ import pytest
 import ivw_longitudinal as ivw
 from ivw_longitudinal.cli import main
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

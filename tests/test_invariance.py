@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import ivw_longitudinal as ivw
 
+pytestmark = pytest.mark.slow
 FORMULA, HISTORY = "y ~ x1 + x2", "last(y) + x1 + x2"
 SMALL = {"rank": 2, "covariance_basis": ivw.BSplines(6)}
 MODELS = {

@@ -1,1 +1,1 @@
-"""Visits, their history, formulas and files."""
+"""A cohort's visits: its subjects, its clock and its time at risk."""

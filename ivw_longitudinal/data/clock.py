@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, ModelError, listing
-from .values import MISSING_AMONG_NUMBERS
+from ..files.values import MISSING_AMONG_NUMBERS
 
 _DAY = 86_400.0
 SECONDS = {

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import listing
-from .values import Table
+from ..errors import DataError, listing
+from ..files.table import Table
+from .subjects import SubjectRows
 
 
-def surplus(repeated: Any, rule: str) -> Any:
+def _surplus(repeated: Any, rule: str) -> Any:
     """Which sorted rows go, given which repeat the row before them."""
     return np.append(repeated[1:], False) if rule == "last" else repeated
 
 
-def average_repeats(table: Table, order: Any, repeated: Any, id: Any) -> None:
+def _average(table: Table, order: Any, repeated: Any, id: Any) -> None:
     """Put the mean of each group of repeated rows into its first row."""
-    involved = repeated | surplus(repeated, "last")
+    involved = repeated | _surplus(repeated, "last")
     rows, group = order[involved], np.cumsum(~repeated[involved])
     kept = order[involved & ~repeated]
     frame = table.frame
@@ -38,6 +39,21 @@ def average_repeats(table: Table, order: Any, repeated: Any, id: Any) -> None:
         column = frame[name].copy()
         column.iloc[kept] = pd.array(merged, dtype=column.dtype)
         frame[name] = column
+
+
+def settle_repeats(rows: SubjectRows, times: Any, order: Any, rule: str, id: Any, time: Any) -> Any:
+    """Which sorted rows go, as repeats of an id and time. Under "mean" the rest are averaged."""
+    subject, times = rows.index[order], times[order]
+    repeated = np.append(False, (subject[1:] == subject[:-1]) & (times[1:] == times[:-1]))
+    if repeated.any() and rule == "error":
+        raise DataError(
+            f"{repeated.sum():,} rows repeat the {id!r} and {time!r} of another: "
+            f"{rows.name(order[repeated])}. Remove these duplicates, or set "
+            "duplicates to 'first', 'last' or 'mean'."
+        )
+    if repeated.any() and rule == "mean":
+        _average(rows.table, order, repeated, id)
+    return _surplus(repeated, rule)
 
 
 def too_soon(subject: Any, time: Any, min_gap: float) -> Any:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError, listing
-from .names import find_column, fold
-from .values import Table
+from ..files.names import find_column, fold
+from ..files.table import Table
 
 _SUMMARIES = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 
@@ -33,9 +34,7 @@ def _ids(table: Table, id: Any) -> pd.Series:
     return ids
 
 
-def number_subjects(
-    visits: Table, subjects: Table | None, id: Any
-) -> tuple[Any, pd.Index, pd.DataFrame]:
+def _number(visits: Table, subjects: Table | None, id: Any) -> tuple[Any, pd.Index, pd.DataFrame]:
     """Each visit's subject number, the sorted ids, and the subjects' columns in that order."""
     ids = _ids(visits, id)
     if subjects is None:
@@ -61,7 +60,7 @@ def number_subjects(
     return codes, labels, subjects.frame.drop(columns=own_id).iloc[order].reset_index(drop=True)
 
 
-def join_subjects(
+def _join(
     visits: Table, subjects: Table | None, aligned: pd.DataFrame, codes: Any, ids: pd.Index
 ) -> None:
     """Copy the subjects' columns to their visits. A column in both tables must agree."""
@@ -84,3 +83,68 @@ def join_subjects(
             )
         elif own.isna().any():
             visits.frame[name] = own.astype(object).where(own.notna(), spread).infer_objects()
+
+
+@dataclass(frozen=True)
+class SubjectRows:
+    """A table whose rows each belong to a numbered subject, and the subjects' own columns."""
+
+    table: Table
+    index: Any
+    ids: pd.Index
+    subjects: pd.DataFrame
+
+    @classmethod
+    def join(cls, table: Table, subjects: Table | None, id: Any) -> SubjectRows:
+        """Number the subjects, and copy their columns to their rows."""
+        index, ids, aligned = _number(table, subjects, id)
+        _join(table, subjects, aligned, index, ids)
+        return cls(table, index, ids, aligned)
+
+    def take(self, rows: Any) -> SubjectRows:
+        """Some of the rows, of the same subjects."""
+        return replace(self, table=self.table.take(rows), index=self.index[rows])
+
+    def name(self, rows: Any) -> str:
+        """Some rows and their subjects, for a message."""
+        rows = np.asarray(rows)
+        return f"{self.table.name_rows(rows)} (subjects {listing(self.ids[self.index[rows]])})"
+
+    def column(self, name: Any, checked: bool = True) -> pd.Series:
+        """A column's value in each row."""
+        name = find_column(name, self.table.frame.columns, "asked for")
+        return self.table.column(name) if checked else self.table.frame[name]
+
+    def per_subject(self, name: Any, checked: bool = True, remedy: str = "") -> pd.Series:
+        """The one value that a column has for each subject."""
+        column = self.column(name, checked)
+        if column.name in self.subjects:
+            known = self.subjects[column.name]
+            if known.notna().all():
+                return known
+        values = column.to_numpy() if column.dtype.kind in "iufb" else pd.factorize(column)[0]
+        rows = np.flatnonzero(column.notna().to_numpy())
+        if len(rows) < len(values):
+            values = values[rows]
+        subject = self.index[rows] if len(rows) < len(column) else self.index
+        witness = np.full(len(self.ids), -1)
+        witness[subject] = np.arange(len(rows))
+        varies = values != values[witness[subject]]
+        if varies.any():
+            if column.dtype.kind == "f" and np.isinf(values).any():
+                remedy = f"Correct its infinite values, in {self.name(np.isinf(column))}."
+            raise DataError(
+                f"Column {column.name!r} must have one value per subject, but varies within "
+                f"subjects {listing(self.ids[subject[varies]])}. {remedy}".strip()
+            )
+        found = column.reindex(np.append(rows, -1)[witness]).reset_index(drop=True)
+        if column.name in self.subjects:
+            found = self.subjects[column.name].where(self.subjects[column.name].notna(), found)
+        return found
+
+    def sort(self, times: Any) -> Any:
+        """The positions that sort the rows by subject and time."""
+        step = np.diff(self.index)
+        if ((step > 0) | ((step == 0) & (times[1:] >= times[:-1]))).all():
+            return np.arange(len(times))
+        return np.lexsort((times, self.index))

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..data.design import Design
-from ..data.history import require_follow_up
 from ..data.visit_data import VisitData
 from ..errors import DataError, ModelError, listing, warn
+from ..formulas.design import Design
+from ..formulas.history import require_follow_up
 from ..numerics import Array
 from ..numerics.normal_equations import NormalEquations, SplineRows
 from ..numerics.reduced_rank import running_scores

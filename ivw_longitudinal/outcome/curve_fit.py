@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data.design import Design
-from ..data.formula import check_formula
 from ..data.visit_data import VisitData
 from ..errors import DataError, ModelError, listing
+from ..formulas.design import Design
+from ..formulas.terms import check_formula
 from ..numerics import Array
 from ..numerics.normal_equations import NormalEquations
 from ..numerics.penalised import PenalisedSolution

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.design import Design
 from ..data.visit_data import VisitData
 from ..errors import ConvergenceError, DataError, ModelError
+from ..formulas.design import Design
+from ..links import as_link
 from ..numerics import Array
 from ..numerics.normal_equations import NormalEquations, SplineRows
 from ..numerics.solves import SingularError
@@ -47,10 +48,10 @@ def resolve_family(family: Any) -> Any:
     return None if plain else family
 
 
-def link_name(family: Any) -> str:
-    """The name under which a family's link is stored."""
-    name = type(family.link).__name__
-    return f"Power({family.link.power!r})" if name == "Power" else name
+def link_name(family: Any) -> Any:
+    """A family's link by name and parameters, or the link itself if those cannot describe it."""
+    link = as_link(family.link)
+    return str(link) if link.known else family.link
 
 
 def check_domain(family: Any, design: Design, data: VisitData) -> None:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data.design import Design
 from ..data.visit_data import VisitData
 from ..errors import DataError, ModelError
+from ..formulas.design import Design
 from ..numerics.mixed import MixedProblem, fit_covariance
 from ..numerics.splines import SplineSpace
 from ..protocols import Curves, FittedOutcome, Weighting

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.design import Design
 from ..data.visit_data import VisitData
+from ..formulas.design import Design
 from ..numerics.normal_equations import NormalEquations, SplineRows
 from ..protocols import FittedOutcome, Weighting
 from .basis import BSplines

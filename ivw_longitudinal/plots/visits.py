@@ -66,7 +66,7 @@ def plot_visits(
             pd.Index(ids).get_indexer(source.weights["subject"].values),
             source.weights["time"].values,
         )
-        unit = source.coefficients["time"].attrs["long_name"]
+        unit = source.time_label
     grid = np.linspace(entry.min(), end.max(), 41)
     table = xr.Dataset(
         {"number": ("subject", np.arange(len(ids)))}, {"subject": np.asarray(ids), "time": grid}

@@ -1,1 +1,1 @@
-"""Fits, their summaries and their storage."""
+"""The record of a fit, the quantities computed from it, and its storage."""

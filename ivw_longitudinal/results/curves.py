@@ -2,37 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ..errors import ModelError, listing
 from ..numerics import Array
-from ..numerics.inference import band_multiplier, normal_quantile, quadratic_test
+from ..numerics.inference import band_multiplier, normal_quantile
 from ..numerics.solves import square_root
 from ..protocols import Curves
 from ..validation import is_number
-from .links import inverse_link
+from .record import Outcome, Parameters
 
-HYPOTHESES = ("zero", "constant")
-_TEST_POINTS, _BAND_POINTS = 50, 400
-
-
-def stack(parts: Sequence[xr.Dataset], dim: str, labels: Sequence[Any]) -> xr.Dataset:
-    """Join Datasets of one shape along a new dimension."""
-    joined = xr.concat(
-        parts,
-        dim,
-        data_vars="all",
-        coords="minimal",
-        compat="override",
-        join="exact",
-        combine_attrs="drop_conflicts",
-    )
-    return joined.assign_coords({dim: list(labels)})
+_BAND_POINTS = 400
 
 
 def intervals(estimate: Array, se: Array | None, multiplier: Any) -> dict[str, Array]:
@@ -64,16 +47,16 @@ def transformed(values: dict[str, Array], function: Callable[[Array], Array]) ->
 class OutcomeCurves:
     """An outcome's stored description, with its part of the parameters."""
 
-    def __init__(self, about: Mapping[str, Any], parameters: xr.Dataset):
-        self.about, self.name, self.terms = about, about["name"], about["terms"]
-        shape = len(self.terms), len(about["breaks"]) + about["order"] - 2
-        self.part = slice(about["start"], about["start"] + shape[0] * shape[1])
-        coefficients = parameters["estimate"].values[self.part].reshape(shape)
-        self.curves = Curves(coefficients, np.array(about["breaks"]), about["order"])
+    def __init__(self, outcome: Outcome, parameters: Parameters):
+        self.outcome, self.name, self.terms = outcome, outcome.name, list(outcome.terms)
+        shape = len(self.terms), len(outcome.breaks) + outcome.order - 2
+        self.part = slice(outcome.start, outcome.start + shape[0] * shape[1])
+        coefficients = parameters.estimate[self.part].reshape(shape)
+        self.curves = Curves(coefficients, np.array(outcome.breaks), outcome.order)
         self.space, self.shape = self.curves.space, shape
         self.covariance: Array | None = None
-        if "covariance" in parameters:
-            self.covariance = parameters["covariance"].values[self.part, self.part]
+        if parameters.covariance is not None:
+            self.covariance = parameters.covariance[self.part, self.part]
 
     def require_covariance(self) -> Array:
         """The covariance, which a fit with uncertainty=None lacks."""
@@ -137,7 +120,7 @@ class OutcomeCurves:
 
     def on_response_scale(self, values: dict[str, Array]) -> dict[str, Array]:
         """The intercept as a mean, and the other terms as odds or rate ratios."""
-        link = self.about["link"]
+        link = str(self.outcome.link)
         if link == "Identity":
             return values
         if link not in ("Logit", "Log") and self.terms != ["Intercept"]:
@@ -146,7 +129,7 @@ class OutcomeCurves:
                 "Use fit.predict for given covariates."
             )
         is_intercept = np.array([[name == "Intercept"] for name in self.terms])
-        inverse = inverse_link(link)
+        inverse = self.outcome.link.inverse
         return transformed(values, lambda eta: np.where(is_intercept, inverse(eta), np.exp(eta)))
 
     def predict(self, x: Array, time: Array, offset: Array, ci_prob: float) -> dict[str, Array]:
@@ -161,43 +144,3 @@ class OutcomeCurves:
                 )
                 se[rows] = np.sqrt(np.maximum(np.sum((z @ self.covariance) * z, axis=1), 0))
         return intervals(self.curves.predict(x, time) + offset, se, normal_quantile(ci_prob))
-
-    @cached_property
-    def _test_basis(self) -> Array:
-        low, high = self.space.span
-        return self.space.dense(low + (np.arange(_TEST_POINTS) + 0.5) / _TEST_POINTS * (high - low))
-
-    def hypothesis(self, name: str, term: int) -> tuple[Array, Array]:
-        """A matrix that is zero on the term's coefficients under a hypothesis, and their places."""
-        basis = self._test_basis
-        if name == "constant":
-            # The level is weighted by precision, or a thinly observed end would swamp the test.
-            se = self.linear(np.eye(len(self.terms))[[term]], basis, 0.5)["se"][0]
-            precision = (se.min() / se) ** 2 if se.min() > 0 else None
-            basis = (basis - np.average(basis, 0, precision)) * self.about["varying"][term]
-        return basis, self.part.start + term * self.shape[1] + np.arange(self.shape[1])
-
-
-def curve_tests(outcomes: Sequence[OutcomeCurves], parameters: xr.Dataset) -> xr.Dataset:
-    """Test, for each term, that it is zero or constant in all of the outcomes."""
-    outcomes[0].require_covariance()
-    estimate, covariance = parameters["estimate"].values, parameters["covariance"].values
-    results = np.empty((2, len(HYPOTHESES), len(outcomes[0].terms)))
-    for h, name in enumerate(HYPOTHESES):
-        for term in range(len(outcomes[0].terms)):
-            matrices, places = zip(*(o.hypothesis(name, term) for o in outcomes), strict=True)
-            index = np.concatenate(places)
-            roots = np.split(
-                square_root(covariance[np.ix_(index, index)]),
-                np.cumsum([len(p) for p in places])[:-1],
-            )
-            values = np.concatenate(
-                [m @ estimate[p] for m, p in zip(matrices, places, strict=True)]
-            )
-            factor = np.vstack([m @ root for m, root in zip(matrices, roots, strict=True)])
-            results[:, h, term] = quadratic_test(values, factor)
-    dims = ("hypothesis", "term")
-    return xr.Dataset(
-        {"statistic": (dims, results[0]), "p_value": (dims, results[1])},
-        {"hypothesis": list(HYPOTHESES), "term": outcomes[0].terms},
-    )

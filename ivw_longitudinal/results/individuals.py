@@ -1,4 +1,4 @@
-"""The part of a fit that describes individual subjects: FPCA and trajectories."""
+"""Individual subjects: FPCA and trajectories."""
 
 from __future__ import annotations
 
@@ -9,16 +9,15 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..data.design import new_covariates, new_outcomes
-from ..data.names import find_column
 from ..errors import DataError, ModelError, listing
+from ..files.names import find_column
+from ..formulas.design import new_covariates, new_outcomes
 from ..fpca.components import decompose, noise_variance, scaled_functions, standard_scores, unshrink
 from ..fpca.surface import Residuals, choose_bandwidth, covariance_surface
 from ..numerics import Array
 from ..numerics.inference import normal_quantile
 from ..numerics.kernels import KERNELS
 from ..parallel import single_threaded
-from ..protocols import Curves
 from ..validation import (
     MAX_CELLS,
     MAX_SURFACE_GRID,
@@ -29,202 +28,143 @@ from ..validation import (
     check_positive,
     check_times,
 )
-from .curves import intervals
-from .inference import CurveResults
-from .links import inverse_link
+from .curves import OutcomeCurves, intervals
+from .labels import level_of, time_coords
+from .prediction import new_table
+from .record import Record
 
 
-class SubjectResults(CurveResults):
-    """The subjects' departures from the curves."""
-
-    def fpca(
-        self,
-        *,
-        bandwidth: float | None = None,
-        kernel: str | None = None,
-        times: ArrayLike | None = None,
-        weighted: bool = True,
-        variance_explained: float | None = None,
-        n_components: int | None = None,
-    ) -> xr.Dataset:
-        """Find the principal components of the subjects' curves.
-
-        A `FunctionalMixed` fit uses its own covariance. Any other smooths the products of each
-        subject's residuals with a local linear surface.
-
-        Parameters
-        ----------
-        bandwidth : float, optional
-            In units of time: the Gaussian's standard deviation, or another kernel's half-width.
-            By default chosen by cross-validation over subjects.
-        kernel : {"gaussian", "epanechnikov", "biweight", "uniform"}, optional
-            By default Gaussian.
-        times : array, optional
-            The increasing grid on which the eigenfunctions are orthonormal. Scores use the
-            visits within its range. By default 101 times across the span.
-        weighted : bool
-            Weight each pair of visits by the product of their weights. False is the paper's
-            estimator, which is biased when visits are informative.
-        variance_explained : float, optional
-            Keep the fewest components that explain this share. By default 0.9, or all of a
-            mixed model's.
-        n_components : int, optional
-            Keep this many instead.
-
-        Returns
-        -------
-        Dataset
-            ``raw_covariance`` (as smoothed) and ``covariance`` (from the kept components) on
-            (``time``, ``time2``); ``eigenvalue``, ``variance_explained`` and ``eigenfunction``
-            on ``component``; ``score`` and ``score_variance`` on (``subject``, ``component``);
-            and ``noise_variance``.
-        """
-        own = self._only().about["components"]
-        check_positive("bandwidth", bandwidth)
-        check_choice("kernel", kernel, (None, *KERNELS))
-        share = (1.0 if own else 0.9) if variance_explained is None else variance_explained
-        check_fraction("variance_explained", share, allow_one=True)
-        if n_components is not None:
-            check_integer("n_components", n_components, 1)
-        grid = (
-            np.linspace(*self.span, 101)
-            if times is None
-            else check_times(times, self.span, MAX_SURFACE_GRID)
+def principal_components(
+    record: Record,
+    *,
+    bandwidth: float | None = None,
+    kernel: str | None = None,
+    times: ArrayLike | None = None,
+    weighted: bool = True,
+    variance_explained: float | None = None,
+    n_components: int | None = None,
+) -> xr.Dataset:
+    """The principal components of the subjects' curves."""
+    own = record.only.components
+    check_positive("bandwidth", bandwidth)
+    check_choice("kernel", kernel, (None, *KERNELS))
+    share = (1.0 if own else 0.9) if variance_explained is None else variance_explained
+    check_fraction("variance_explained", share, allow_one=True)
+    if n_components is not None:
+        check_integer("n_components", n_components, 1)
+    grid = (
+        np.linspace(*record.cohort.span, 101)
+        if times is None
+        else check_times(times, record.cohort.span, MAX_SURFACE_GRID)
+    )
+    if len(grid) < 2 or (np.diff(grid) <= 0).any():
+        raise ModelError("times must be at least two increasing numbers.")
+    if own and (bandwidth or kernel or not weighted):
+        raise ModelError(
+            "This fit estimated its own covariance, so bandwidth, kernel and weighted do not "
+            "apply. Set rank or covariance_basis on FunctionalMixed instead."
         )
-        if len(grid) < 2 or (np.diff(grid) <= 0).any():
-            raise ModelError("times must be at least two increasing numbers.")
-        if own and (bandwidth or kernel or not weighted):
-            raise ModelError(
-                "This fit estimated its own covariance, so bandwidth, kernel and weighted do not "
-                "apply. Set rank or covariance_basis on FunctionalMixed instead."
-            )
-        data = self._residuals(weighted)
-        with single_threaded():
-            if own:
-                fitted = Curves(
-                    np.array(own["coefficients"]), np.array(own["breaks"]), own["order"]
-                )
-                mixing = unshrink(fitted.at(data.time).T, data, own["noise_variance"])
-                functions = mixing.T @ fitted.at(grid)
-                result = decompose(functions.T @ functions, grid, share, n_components)
-                result["noise_variance"] = own["noise_variance"]
-            else:
-                kernel = kernel or "gaussian"
-                bandwidth = bandwidth or choose_bandwidth(data, (grid[0], grid[-1]), kernel)
-                surface = covariance_surface(data, grid, bandwidth, kernel)
-                result = decompose(surface, grid, share, n_components)
-                result["noise_variance"] = noise_variance(result, data)
-                result.attrs = {"bandwidth": bandwidth, "kernel": kernel, "weighted": int(weighted)}
-            mean, covariance = standard_scores(result, data)
-        values, dims = result["eigenvalue"].values, ("subject", "component")
-        result["score"] = dims, mean * np.sqrt(values)
-        result["score_variance"] = dims, np.einsum("nkk->nk", covariance) * values
-        return result.assign_coords(subject=self.subjects["subject"], **self._time_coords(grid))
+    data = _residuals(record, weighted)
+    with single_threaded():
+        if own:
+            fitted = own.curves
+            mixing = unshrink(fitted.at(data.time).T, data, own.noise_variance)
+            functions = mixing.T @ fitted.at(grid)
+            result = decompose(functions.T @ functions, grid, share, n_components)
+            result["noise_variance"] = own.noise_variance
+        else:
+            kernel = kernel or "gaussian"
+            bandwidth = bandwidth or choose_bandwidth(data, (grid[0], grid[-1]), kernel)
+            surface = covariance_surface(data, grid, bandwidth, kernel)
+            result = decompose(surface, grid, share, n_components)
+            result["noise_variance"] = noise_variance(result, data)
+            result.attrs = {"bandwidth": bandwidth, "kernel": kernel, "weighted": int(weighted)}
+        mean, covariance = standard_scores(result, data)
+    values, dims = result["eigenvalue"].values, ("subject", "component")
+    result["score"] = dims, mean * np.sqrt(values)
+    result["score_variance"] = dims, np.einsum("nkk->nk", covariance) * values
+    return result.assign_coords(subject=record.subjects["subject"], **time_coords(record, grid))
 
-    def _residuals(self, weighted: bool) -> Residuals:
-        table = self.residuals
-        order = np.argsort(table["subject_index"].values, kind="stable")
-        subject, time, value, weight = (
-            table[name].values[order] for name in ("subject_index", "time", "residual", "weight")
-        )
-        weight = weight / weight.mean() if weighted else np.ones(len(order))
-        return Residuals(subject, time, value, weight, self._about["subjects"])
 
-    def trajectories(
-        self,
-        subjects: Any = None,
-        times: ArrayLike | None = None,
-        *,
-        frame: Any = None,
-        fpca: xr.Dataset | None = None,
-        ci_prob: float | None = None,
-    ) -> xr.Dataset:
-        """Estimate subjects' own curves, from their covariates and their visits.
+def _residuals(record: Record, weighted: bool) -> Residuals:
+    """The residuals by subject."""
+    table = record.residuals
+    order = np.argsort(table["subject_index"].values, kind="stable")
+    subject, time, value, weight = (
+        table[name].values[order] for name in ("subject_index", "time", "residual", "weight")
+    )
+    weight = weight / weight.mean() if weighted else np.ones(len(order))
+    return Residuals(subject, time, value, weight, record.cohort.subjects)
 
-        The limits reflect the uncertainty of the scores, not that of the population curves. A
-        covariate that changes is carried forward from the latest visit.
 
-        Parameters
-        ----------
-        subjects : list, optional
-            Ids. By default everyone with a recorded outcome, or everyone in `frame`.
-        times : array, optional
-            By default the grid of `fpca`.
-        frame : DataFrame, optional
-            Visits of new subjects: id, time, covariates and outcome, which may be missing.
-            This evaluates the fit's formula, as `predict` does.
-        fpca : Dataset, optional
-            From `fpca`. By default ``fit.fpca()``.
-        ci_prob : float, optional
-            As in `at`.
+def trajectories(
+    record: Record,
+    subjects: Any = None,
+    times: ArrayLike | None = None,
+    *,
+    frame: Any = None,
+    fpca: xr.Dataset | None = None,
+    ci_prob: float | None = None,
+) -> xr.Dataset:
+    """Subjects' own curves."""
+    outcome, level = OutcomeCurves(record.only, record.parameters), level_of(record, ci_prob)
+    fpca = principal_components(record) if fpca is None else fpca
+    known = fpca["time"].values
+    grid = known if times is None else check_times(times, (known[0], known[-1]))
+    ids, time, x, offset, y = _own_visits(record) if frame is None else _new_visits(record, frame)
+    present = pd.Index(pd.unique(ids))
+    labels = present if subjects is None else pd.Index(np.atleast_1d(subjects)).unique()
+    if len(absent := labels.difference(present)):
+        raise DataError(f"Subjects {listing(absent)} have no visit in the model of {outcome.name}.")
+    cells = len(labels) * len(grid) * x.shape[1]
+    check_limit("Subjects × times × terms", cells, MAX_CELLS, "Ask for fewer subjects or times.")
+    code = labels.get_indexer(ids)
+    rows = np.flatnonzero(code >= 0)[np.lexsort((time[code >= 0], code[code >= 0]))]
+    code, time, x, offset, y = code[rows], time[rows], x[rows], offset[rows], y[rows]
 
-        Returns
-        -------
-        Dataset
-            ``estimate``, ``se``, ``lower``, ``upper`` and the ``population`` mean for the same
-            covariates, on (``subject``, ``time``); and the ``observed`` values on ``visit``.
-        """
-        outcome, level = self._only(), self._level(ci_prob)
-        fpca = self.fpca() if fpca is None else fpca
-        known = fpca["time"].values
-        grid = known if times is None else check_times(times, (known[0], known[-1]))
-        ids, time, x, offset, y = self._own_visits() if frame is None else self._new_visits(frame)
-        present = pd.Index(pd.unique(ids))
-        labels = present if subjects is None else pd.Index(np.atleast_1d(subjects)).unique()
-        if len(absent := labels.difference(present)):
-            raise DataError(
-                f"Subjects {listing(absent)} have no visit in the model of {outcome.name}."
-            )
-        cells = len(labels) * len(grid) * x.shape[1]
-        check_limit(
-            "Subjects × times × terms", cells, MAX_CELLS, "Ask for fewer subjects or times."
-        )
-        code = labels.get_indexer(ids)
-        rows = np.flatnonzero(code >= 0)[np.lexsort((time[code >= 0], code[code >= 0]))]
-        code, time, x, offset, y = code[rows], time[rows], x[rows], offset[rows], y[rows]
+    inverse, seen = outcome.outcome.link.inverse, np.isfinite(y)
+    residual = y - inverse(outcome.curves.predict(x, time) + offset)
+    data = Residuals(code[seen], time[seen], residual[seen], np.ones(seen.sum()), len(labels))
+    mean, covariance = standard_scores(fpca, data)
+    functions = scaled_functions(fpca, grid)
+    latest = _latest_visit(code, time, grid, len(labels))
+    population = inverse(
+        np.einsum("ntd,dt->nt", x[latest], outcome.curves.at(grid)) + offset[latest]
+    )
+    se = np.sqrt(
+        np.maximum(np.einsum("ta,nab,tb->nt", functions, covariance, functions, optimize=True), 0)
+    )
+    values = intervals(population + mean @ functions.T, se, normal_quantile(level))
+    return xr.Dataset(
+        {
+            **{name: (("subject", "time"), part) for name, part in values.items()},
+            "population": (("subject", "time"), population),
+            "observed": ("visit", y[seen]),
+        },
+        {
+            "subject": labels.to_numpy(),
+            "visit_subject": ("visit", labels.to_numpy()[code[seen]]),
+            "visit_time": ("visit", time[seen]),
+            **time_coords(record, grid),
+        },
+        {"outcome": outcome.name, "ci_prob": level},
+    )
 
-        inverse, seen = inverse_link(outcome.about["link"]), np.isfinite(y)
-        residual = y - inverse(outcome.curves.predict(x, time) + offset)
-        data = Residuals(code[seen], time[seen], residual[seen], np.ones(seen.sum()), len(labels))
-        mean, covariance = standard_scores(fpca, data)
-        functions = scaled_functions(fpca, grid)
-        latest = _latest_visit(code, time, grid, len(labels))
-        population = inverse(
-            np.einsum("ntd,dt->nt", x[latest], outcome.curves.at(grid)) + offset[latest]
-        )
-        se = np.sqrt(
-            np.maximum(
-                np.einsum("ta,nab,tb->nt", functions, covariance, functions, optimize=True), 0
-            )
-        )
-        values = intervals(population + mean @ functions.T, se, normal_quantile(level))
-        return xr.Dataset(
-            {
-                **{name: (("subject", "time"), part) for name, part in values.items()},
-                "population": (("subject", "time"), population),
-                "observed": ("visit", y[seen]),
-            },
-            {
-                "subject": labels.to_numpy(),
-                "visit_subject": ("visit", labels.to_numpy()[code[seen]]),
-                "visit_time": ("visit", time[seen]),
-                **self._time_coords(grid),
-            },
-            {"outcome": outcome.name, "ci_prob": level},
-        )
 
-    def _own_visits(self) -> tuple[Array, ...]:
-        names = ("subject", "time", "covariate", "offset", "observed")
-        return tuple(self.residuals[name].values for name in names)
+def _own_visits(record: Record) -> tuple[Array, ...]:
+    """Ids, times, covariates, offsets and outcomes."""
+    names = ("subject", "time", "covariate", "offset", "observed")
+    return tuple(record.residuals[name].values for name in names)
 
-    def _new_visits(self, frame: Any) -> tuple[Array, ...]:
-        about = self._only().about
-        table, time = self._new_table(frame, id=self._about["id"])
-        ids = table.frame[find_column(self._about["id"], table.frame.columns, "the id")]
-        if ids.isna().any():
-            raise DataError(f"The id is missing in {table.name_rows(ids.isna().to_numpy())}.")
-        x, offset = new_covariates(about["formula"], table)
-        return ids.to_numpy(), time, x, offset, new_outcomes(about["expression"], table)
+
+def _new_visits(record: Record, frame: Any) -> tuple[Array, ...]:
+    """The same, for new rows."""
+    table, time = new_table(record, frame, id=record.cohort.id)
+    ids = table.frame[find_column(record.cohort.id, table.frame.columns, "the id")]
+    if ids.isna().any():
+        raise DataError(f"The id is missing in {table.name_rows(ids.isna().to_numpy())}.")
+    x, offset = new_covariates(record.only.formula, table)
+    return ids.to_numpy(), time, x, offset, new_outcomes(record.only.expression, table)
 
 
 def _latest_visit(code: Array, time: Array, grid: Array, n: int) -> Array:

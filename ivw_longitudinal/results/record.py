@@ -1,152 +1,229 @@
-"""Turning fitted stages into the plain values and Datasets that a Fit holds."""
+"""All that a fit knows: plain values and Datasets, and nothing of its components."""
 
 from __future__ import annotations
 
-import platform
-import sys
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._version import __version__
-from ..data.visit_data import VisitData
+from ..errors import ModelError, listing
+from ..links import Link
 from ..numerics import Array
-from ..protocols import FittedOutcome, Spread, Weighting
-from ..weights.checks import check_weights
-from .describe import describe
-from .links import inverse_link
+from ..parallel import single_threaded
+from ..protocols import Curves
 
-# A group is a Dataset, or a function that makes it when it is first needed.
-Groups = dict[str, xr.Dataset | Callable[[], xr.Dataset | None] | None]
+# A Dataset, or a function that makes it when it is first needed.
+Table = xr.Dataset | Callable[[], xr.Dataset | None] | None
 
 
-def record(
-    data: VisitData,
-    final: Weighting | None,
-    factors: Mapping[str, Weighting],
-    steps: Mapping[str, Weighting],
-    fits: Sequence[FittedOutcome],
-    spread: Spread | None,
-    grid: Array,
-) -> tuple[dict[str, Any], Groups]:
-    """The JSON values and the groups of a fit."""
-    weighting = final or Weighting(np.ones(data.n_visits))
-    estimate = np.concatenate([np.ravel(fit.curves.coefficients) for fit in fits]).astype(float)
-    parameters = {"estimate": ("parameter", estimate), "grid": ("grid_point", grid)}
-    if spread is not None:
-        parameters["covariance"] = (("parameter", "parameter2"), spread.covariance)  # type: ignore[assignment]
-        parameters["draws"] = (("draw", "parameter"), spread.draws)  # type: ignore[assignment]
-    groups: Groups = {
-        "parameters": xr.Dataset(parameters),
-        "subjects": partial(subject_table, data),
-        "weights": partial(_weights, data, weighting, factors, steps),
-        "weight_checks": partial(check_weights, weighting, data),
-    }
-    for slot, factor in factors.items():
-        groups[f"{slot}_model"] = xr.Dataset() if factor.dataset is None else factor.dataset
-        groups[f"{slot}_checks"] = factor.checks
-    for position, step in enumerate(steps.values(), 1):
-        groups[f"step_{position}"] = step.dataset
-    outcomes, start = [], 0
-    for key, fit in enumerate(fits):
-        groups[f"outcome_model_{key}"] = xr.Dataset() if fit.dataset is None else fit.dataset
-        groups[f"residuals_{key}"] = partial(_residuals, data, fit, weighting.values)
-        outcomes.append({"key": key, "start": start, **_outcome(fit)})
-        start += np.size(fit.curves.coefficients)
-    modules = ("numpy", "scipy", "pandas", "xarray", "formulaic", "statsmodels")
-    return {
-        "id": str(data.id),
-        "time": str(data.time),
-        "time_label": data.time_label,
-        "span": list(data.span),
-        "subjects": data.n_subjects,
-        "visits": data.n_visits,
-        "baseline_visits": int(data.is_baseline.sum()),
-        "left_out": dict(data.left_out),
-        "notes": list(data.notes),
-        "data": {
-            name: describe(value) for name, value in data.settings.items() if value is not None
-        },
-        "weighted": final is not None,
-        "outcomes": outcomes,
-        "versions": {
-            "ivw_longitudinal": __version__,
-            "python": platform.python_version(),
-            **{name: sys.modules[name].__version__ for name in modules if name in sys.modules},
-        },
-    }, groups
+class Tables:
+    """A fit's Datasets by name."""
+
+    def __init__(self, tables: Mapping[str, Table]):
+        self._tables = dict(tables)
+
+    def get(self, name: str) -> xr.Dataset | None:
+        """A table, or None if the fit has none of that name."""
+        table = self._tables.get(name)
+        if callable(table):
+            with single_threaded():
+                table = self._tables[name] = table()
+        return table
+
+    def need(self, name: str, what: str) -> xr.Dataset:
+        """A table that must be there."""
+        table = self.get(name)
+        if table is None:
+            raise ModelError(f"This fit has no {what}.")
+        return table
+
+    def every(self) -> dict[str, xr.Dataset]:
+        """All the tables."""
+        tables = {name: self.get(name) for name in list(self._tables)}
+        return {name: table for name, table in tables.items() if table is not None}
+
+    def replace(self, **tables: Table) -> Tables:
+        """A copy with some tables changed."""
+        return Tables({**self._tables, **tables})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Tables, (self.every(),)
 
 
-def _outcome(fit: FittedOutcome) -> dict[str, Any]:
-    design, components = fit.design, fit.components
-    return {
-        "name": design.name,
-        "expression": design.expression,
-        "terms": design.terms,
-        "varying": design.varying.tolist(),
-        "breaks": fit.curves.space.breaks.tolist(),
-        "order": int(fit.curves.order),
-        "link": fit.link,
-        "formula": design.spec.to_dict(),
-        "visits": len(design.y),
-        "left_out": design.left_out,
-        "components": components
-        and {
-            "coefficients": np.asarray(components.coefficients).tolist(),
-            "breaks": components.space.breaks.tolist(),
-            "order": int(components.order),
-            "noise_variance": fit.noise_variance,
-        },
-    }
+@dataclass(frozen=True)
+class Cohort:
+    """The data that were fitted."""
+
+    id: str
+    time: str
+    time_label: str
+    span: tuple[float, float]
+    subjects: int
+    visits: int
+    baseline_visits: int
+    left_out: dict[str, int]
+    notes: tuple[str, ...]
 
 
-def subject_table(data: VisitData) -> xr.Dataset:
-    """Each subject's entry and end."""
-    return xr.Dataset(
-        {"entry": ("subject", data.entry), "end": ("subject", data.end)},
-        {"subject": data.ids.to_numpy()},
-    )
+@dataclass(frozen=True)
+class Settings:
+    """What is needed to redo the fit, as text."""
+
+    data: dict[str, str]
+    model: dict[str, str]
+    seed: int
+    ci_prob: float
+    versions: dict[str, str]
 
 
-def _visit_coords(data: VisitData, rows: Any) -> dict[str, Any]:
-    return {
-        "visit": data.rows[rows],
-        "subject": ("visit", data.ids.to_numpy()[data.subject_index[rows]]),
-        "time": ("visit", data.times[rows]),
-    }
+@dataclass(frozen=True)
+class Factor:
+    """One factor of the weights, and the words in which it is shown.
+
+    Its tables are ``<name>_model`` and ``<name>_checks``, and its weights ``<name>_weight``.
+    """
+
+    name: str
+    scale: str  # of its coefficients
+    meaning: str  # of a positive coefficient
 
 
-def _weights(
-    data: VisitData,
-    final: Weighting,
-    factors: Mapping[str, Weighting],
-    steps: Mapping[str, Weighting],
-) -> xr.Dataset:
-    parts = {"weight": final, **{f"{slot}_weight": part for slot, part in factors.items()}, **steps}
-    columns = {name: ("visit", part.values) for name, part in parts.items()}
-    coords = {**_visit_coords(data, slice(None)), "is_baseline": ("visit", data.is_baseline)}
-    return xr.Dataset(columns, coords).copy(deep=True)
+VISIT = Factor("visit", "log intensity ratios", "more frequent visits")
+CENSORING = Factor("censoring", "log hazard ratios", "earlier dropout")
 
 
-def _residuals(data: VisitData, fit: FittedOutcome, weights: Array) -> xr.Dataset:
-    design = fit.design
-    fitted = inverse_link(fit.link)(fit.curves.predict(design.x, design.time) + design.offset)
-    order = np.argsort(design.rows, kind="stable")
-    columns = {
-        "observed": design.y,
-        "fitted": fitted,
-        "residual": design.y - fitted,
-        "weight": weights[design.rows],
-        "offset": design.offset,
-        "subject_index": design.subject,
-    }
-    return xr.Dataset(
-        {
-            **{name: ("visit", values[order]) for name, values in columns.items()},
-            "covariate": (("visit", "term"), design.x[order]),
-        },
-        {**_visit_coords(data, design.rows[order]), "term": design.terms},
-    )
+@dataclass(frozen=True)
+class Components:
+    """The functions that make subjects' own curves, and the noise about them."""
+
+    coefficients: tuple[tuple[float, ...], ...]
+    breaks: tuple[float, ...]
+    order: int
+    noise_variance: float
+
+    @property
+    def curves(self) -> Curves:
+        """The functions."""
+        return Curves(np.array(self.coefficients), np.array(self.breaks), self.order)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One outcome's model. Its tables end in `key`, and its parameters begin at `start`."""
+
+    key: int
+    start: int
+    name: str
+    expression: str
+    terms: tuple[str, ...]
+    varying: tuple[bool, ...]
+    breaks: tuple[float, ...]
+    order: int
+    link: Link
+    formula: dict[str, Any]
+    visits: int
+    left_out: dict[str, int]
+    components: Components | None
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """All outcomes' spline coefficients as one vector, with their uncertainty.
+
+    Intervals use the sum of the two covariances, and the draws spread as widely.
+    """
+
+    estimate: Array
+    grid: Array
+    sampling_covariance: Array | None = None
+    bias_covariance: Array | None = None
+    draws: Array | None = None
+
+    @cached_property
+    def covariance(self) -> Array | None:
+        """The sampling covariance, plus any allowance for smoothing bias."""
+        if self.sampling_covariance is None or self.bias_covariance is None:
+            return self.sampling_covariance
+        return self.sampling_covariance + self.bias_covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A fit. Every result is a function of this.
+
+    A field added here or above needs a default, so that stored fits without it still open.
+    """
+
+    cohort: Cohort
+    settings: Settings
+    outcomes: tuple[Outcome, ...]
+    factors: tuple[Factor, ...]
+    weighted: bool
+    draws: str | None  # their kind
+    warnings: tuple[str, ...]
+    parameters: Parameters
+    tables: Tables
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the curves."""
+        return list(self.outcomes[0].terms)
+
+    @property
+    def names(self) -> list[str]:
+        """The labels of the outcomes."""
+        return [outcome.name for outcome in self.outcomes]
+
+    @property
+    def only(self) -> Outcome:
+        """The one outcome."""
+        if len(self.outcomes) > 1:
+            raise ModelError(f"Choose one outcome first, as in fit.select({self.names[0]!r}).")
+        return self.outcomes[0]
+
+    @property
+    def time_label(self) -> str:
+        """The name of the time axis."""
+        return self.cohort.time_label
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """The number of rows left out, by reason."""
+        counts = dict(self.cohort.left_out)
+        for outcome in self.outcomes:
+            suffix = f" (model of {outcome.name})" if len(self.outcomes) > 1 else ""
+            counts |= {reason + suffix: n for reason, n in outcome.left_out.items()}
+        return counts
+
+    @property
+    def subjects(self) -> xr.Dataset:
+        """Each subject's entry and end."""
+        return self.tables.need("subjects", "subjects")
+
+    @property
+    def weights(self) -> xr.Dataset:
+        """Each visit's weight, with its factors and steps."""
+        return self.tables.need("weights", "weights")
+
+    @property
+    def residuals(self) -> xr.Dataset:
+        """The visits in the one outcome's model."""
+        return self.tables.need(f"residuals_{self.only.key}", "residuals")
+
+    def select(self, name: str) -> Record:
+        """The record of one outcome."""
+        if name not in self.names:
+            raise ModelError(f"There is no outcome {name!r}. Choose from {listing(self.names)}.")
+
+        def unweighted() -> xr.Dataset | None:
+            curves = self.tables.get("unweighted")
+            if curves is None or "outcome" not in curves.dims:
+                return curves
+            return curves.sel(outcome=name, drop=True)
+
+        chosen = self.outcomes[self.names.index(name)]
+        return replace(self, outcomes=(chosen,), tables=self.tables.replace(unweighted=unweighted))

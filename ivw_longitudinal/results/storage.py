@@ -1,155 +1,135 @@
-"""The stored format: a netCDF-4 file with one group per Dataset, and no pickle."""
+"""The stored format: a netCDF-4 file with one group per table, and no pickle."""
 
 from __future__ import annotations
 
 import hashlib
-import io
 import json
-import os
-import secrets
-from collections.abc import Mapping
+from dataclasses import asdict, fields, is_dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
-from urllib.parse import quote, unquote
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ..errors import StorageError
+from ..files.writing import replacing
+from . import version_1
+from .coefficients import at, draws_at
+from .curves import OutcomeCurves
+from .packing import checksum, pack, to_json, unpack
+from .record import Parameters, Record, Tables
 
-FORMAT, FORMAT_VERSION = "ivw_longitudinal fit", 1
-_JSON_ATTRS = "ivw_json_attrs"
-
-
-def write_atomically(path: str | PathLike[str], content: bytes) -> None:
-    """Replace a file whole, or leave it as it was."""
-    path = Path(path).expanduser()
-    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    except OSError as error:
-        raise StorageError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error
-    finally:
-        if temporary.exists():
-            temporary.unlink()
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+FORMAT, FORMAT_VERSION = "ivw_longitudinal fit", 2
+_SQUARE = ("parameter", "parameter2")
+_DIMS = {
+    "estimate": ("parameter",),
+    "grid": ("grid_point",),
+    "sampling_covariance": _SQUARE,
+    "bias_covariance": _SQUARE,
+    "covariance": _SQUARE,
+    "draws": ("draw", "parameter"),
+}
+# Written for other programs; a loaded fit computes its own.
+_DERIVED = ("coefficients", "draws")
+_MOST_DRAWN_VALUES = 2e6
 
 
-def _pack_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Move into one JSON text whatever netCDF would refuse or alter."""
-    simple = {
-        key: value
-        for key, value in attrs.items()
-        if str(key).isidentifier() and isinstance(value, str | float) and value != ""
+def seal(about: str, contents: str) -> str:
+    """The digest of a file's settings, and of its groups' own digests."""
+    return hashlib.sha256(f"{about}\0{contents}".encode()).hexdigest()[:16]
+
+
+def to_tree(record: Record) -> xr.DataTree:
+    """The record as a tree that netCDF can hold."""
+    parameters, curves = record.parameters, at(record)
+    arrays = {name: (dims, getattr(parameters, name)) for name, dims in _DIMS.items()}
+    groups = {
+        "parameters": xr.Dataset({k: v for k, v in arrays.items() if v[1] is not None}),
+        **record.tables.every(),
+        "coefficients": curves,
     }
-    rest = {str(key): value for key, value in attrs.items() if key not in simple}
-    return {**simple, _JSON_ATTRS: json.dumps(rest, default=_plain)} if rest else simple
-
-
-def _unpack_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    simple = {key: value for key, value in attrs.items() if key != _JSON_ATTRS}
-    return {**simple, **json.loads(attrs.get(_JSON_ATTRS, "{}"))}
-
-
-def _convert(dataset: xr.Dataset, packing: bool) -> xr.Dataset:
-    def name_of(name: Any) -> str:
-        return quote(str(name), safe=" ()[]") if packing else unquote(name)
-
-    def convert(variable: xr.Variable) -> xr.Variable:
-        values = np.asarray(variable.values)
-        if packing and values.dtype == object:
-            values = np.asarray(pd.Series(values.ravel()).infer_objects()).reshape(values.shape)
-            values = values.astype(str) if values.dtype == object else values
-        attrs = (_pack_attrs if packing else _unpack_attrs)(variable.attrs)
-        return xr.Variable([name_of(dim) for dim in variable.dims], values, attrs)
-
-    stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
-    dataset = dataset.reset_index(stacked) if stacked else dataset
-    return xr.Dataset(
-        {name_of(name): convert(array.variable) for name, array in dataset.data_vars.items()},
-        {name_of(name): convert(array.variable) for name, array in dataset.coords.items()},
-        (_pack_attrs if packing else _unpack_attrs)(dataset.attrs),
-    )
-
-
-def to_tree(about: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
-    """A tree that netCDF can hold."""
+    draws = parameters.draws
+    if draws is not None and len(draws) * curves["estimate"].size <= _MOST_DRAWN_VALUES:
+        groups["draws"] = draws_at(record, None)
+    packed = {name: pack(group) for name, group in groups.items()}
+    values = asdict(replace(record, parameters=None, tables=None))  # type: ignore[arg-type]
+    about = to_json({k: v for k, v in values.items() if k not in ("parameters", "tables")})
+    contents = json.dumps({name: checksum(group) for name, group in packed.items()})
     attrs = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "about": json.dumps(about, default=_plain),
+        "about": about,
+        "contents": contents,
+        "checksum": seal(about, contents),
     }
-    packed = {name: _convert(group, packing=True) for name, group in groups.items()}
-    attrs["contents"] = json.dumps({name: _checksum(group) for name, group in packed.items()})
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **packed})
 
 
-def _checksum(group: xr.Dataset) -> str:
-    """A digest of a group's floating-point values, which HDF5 does not guard."""
-    digest = hashlib.sha256()
-    for name in sorted(map(str, group.variables)):
-        if group[name].dtype == np.float64:
-            digest.update(np.ascontiguousarray(group[name].values, dtype="<f8").data)
-    return digest.hexdigest()[:16]
+def write(record: Record, path: str | PathLike[str]) -> None:
+    """Store a record."""
+    tree = to_tree(record)
+    with replacing(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
 
 
-def write(tree: xr.DataTree, path: str | PathLike[str]) -> None:
-    """Write a tree."""
-    buffer = io.BytesIO()
-    tree.to_netcdf(buffer, engine="h5netcdf")
-    write_atomically(path, buffer.getvalue())
-
-
-def read(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-    """A stored fit's values and groups."""
+def read(path: str | PathLike[str]) -> Record:
+    """Open a stored record, of any version so far."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise StorageError(f"There is no file {str(path)!r}.")
     try:
         with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
-            if tree.attrs.get("format") != FORMAT:
-                raise StorageError(f"{str(path)!r} is not a fit stored by ivw_longitudinal.")
-            if (version := int(tree.attrs["format_version"])) > FORMAT_VERSION:
-                raise StorageError(
-                    f"{str(path)!r} has format version {version}, from a newer release. This one "
-                    f"reads up to version {FORMAT_VERSION}: upgrade ivw_longitudinal."
-                )
-            groups = {}
-            for name, checksum in json.loads(tree.attrs["contents"]).items():
-                group = tree.children[name].to_dataset().load()
-                if _checksum(group) != checksum:
-                    raise ValueError(f"the values in {name!r} have changed")
-                groups[name] = _convert(group, packing=False)
-            return json.loads(tree.attrs["about"]), groups
-    except (StorageError, MemoryError):
+            return _from_tree(tree, str(path))
+    except (StorageError, MemoryError, Warning):
         raise
     except Exception as error:  # HDF5 reports damage in many ways
-        raise damaged(path, error) from error
+        raise StorageError(
+            f"{str(path)!r} is damaged, or is not a stored fit ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or fit again."
+        ) from error
 
 
-def damaged(path: Any, error: Exception) -> StorageError:
-    """The error for a file that cannot be read whole."""
-    return StorageError(
-        f"{str(path)!r} is damaged, or is not a stored fit ({type(error).__name__}: {error}). "
-        "Restore it from a copy, or fit again."
-    )
-
-
-def spreadsheet_safe(table: pd.DataFrame) -> pd.DataFrame:
-    """Put a quote before any text that a spreadsheet would run as a formula."""
-    return table.map(
-        lambda cell: (
-            f"'{cell}"
-            if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-            else cell
+def _from_tree(tree: xr.DataTree, path: str) -> Record:
+    attrs = tree.attrs
+    if attrs.get("format") != FORMAT:
+        raise StorageError(f"{path!r} is not a fit stored by ivw_longitudinal.")
+    if (version := int(attrs["format_version"])) > FORMAT_VERSION:
+        raise StorageError(
+            f"{path!r} has format version {version}, from a newer release. This one reads up to "
+            f"version {FORMAT_VERSION}: upgrade ivw_longitudinal."
         )
+    if version < 1 or (
+        version > 1 and seal(attrs["about"], attrs["contents"]) != attrs["checksum"]
+    ):
+        raise ValueError("its settings have changed")
+    groups = {}
+    for name, expected in json.loads(attrs["contents"]).items():
+        group = tree.children[name].to_dataset().load()
+        if (version_1.checksum if version == 1 else checksum)(group) != expected:
+            raise ValueError(f"the values in {name!r} have changed")
+        groups[name] = unpack(group)
+    about = json.loads(attrs["about"])
+    if version == 1:
+        about, groups = version_1.migrate(about, groups)
+    arrays = groups.pop("parameters")
+    parameters = Parameters(
+        **{f.name: arrays[f.name].values for f in fields(Parameters) if f.name in arrays}
     )
+    tables = Tables({name: group for name, group in groups.items() if name not in _DERIVED})
+    record = _typed(Record, {**about, "parameters": parameters, "tables": tables})
+    for outcome in record.outcomes:  # the parts must fit together
+        OutcomeCurves(outcome, parameters)
+    return record
+
+
+def _typed(kind: Any, value: Any) -> Any:
+    """JSON values as the dataclasses and tuples that a field's type names."""
+    if isinstance(kind, UnionType):
+        kind = get_args(kind)[0]
+    if is_dataclass(kind) and isinstance(value, dict):
+        hints = get_type_hints(kind)
+        return kind(**{name: _typed(hints[name], item) for name, item in value.items()})  # type: ignore[operator]
+    if get_origin(kind) is tuple and value is not None:
+        return tuple(_typed(get_args(kind)[0], item) for item in value)
+    return value

@@ -3,24 +3,93 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from .._version import __version__
+from ..describe import all_settings, describe, given_settings
 from ..errors import StorageError
-from ..results.storage import write_atomically
+from ..files.writing import write_atomically
+
+_KEY = "ivw_longitudinal study"
+# Release 0.1.0 named a study by every setting of every component. It had this many of each,
+_FIRST_SETTINGS = {
+    "Model": 5,
+    "Scenario": 14,
+    "BSplines": 4,
+    "VaryingCoefficient": 4,
+    "FunctionalMixed": 5,
+    "Augmented": 5,
+    "CoxIntensity": 8,
+    "BalancingWeights": 4,
+    "CoxCensoring": 5,
+    "KnownWeights": 1,
+    "Stabilize": 2,
+    "Smooth": 1,
+    "Truncate": 1,
+    "Jackknife": 0,
+    "Sandwich": 0,
+    "MultiplierBootstrap": 2,
+    "SubjectBootstrap": 2,
+}
+# and these defaults.
+_FIRST_DEFAULTS: dict[str, Any] = {"ties": "breslow"}
+
+# A scenario, and its models by name.
+Plans = Mapping[str, tuple[Any, Mapping[str, Any]]]
+
+
+def _first_settings(value: Any) -> dict[str, Any]:
+    settings, given = all_settings(value), given_settings(value)
+    if not type(value).__module__.startswith("ivw_longitudinal."):
+        return settings
+    first = list(settings)[: _FIRST_SETTINGS.get(type(value).__name__, 0)]
+    return {name: _FIRST_DEFAULTS.get(name, settings[name]) for name in first} | given
+
+
+def _name_plans(plans: Plans, version: Any) -> dict[str, Any]:
+    """The plans as a release names them. Since 0.2.0 defaults are left out, so more can come."""
+    first = version == "0.1.0"
+
+    def name(model: Any) -> str:
+        if not first:
+            return describe(model, given_settings)
+        slots = _first_settings(model).items()
+        lines = "".join(f"    {k}={describe(v, _first_settings)},\n" for k, v in slots)
+        return f"Model(\n{lines})"
+
+    return {
+        key: [
+            describe(scenario, _first_settings if first else given_settings),
+            {label: name(model) for label, model in models.items()},
+        ]
+        for key, (scenario, models) in plans.items()
+    }
 
 
 class Checkpoint:
-    """An append-only file. Without a path it keeps the results in memory alone."""
+    """An append-only file. Without a path it keeps the results in memory alone.
 
-    def __init__(self, path: str | PathLike[str] | None, study: dict[str, Any]):
+    Attributes
+    ----------
+    version : str
+        The release that began the file.
+    """
+
+    def __init__(self, path: str | PathLike[str] | None, plans: Plans, settings: dict[str, Any]):
         self.path = None if path is None else Path(path).expanduser()
         self.done: dict[tuple[str, int], Any] = {}
+        self.version = __version__
         if self.path is None:
             return
-        header = json.dumps({"ivw_longitudinal study": study}, sort_keys=True).encode()
         content = self.path.read_bytes() if self.path.is_file() else b""
+        with suppress(ValueError, LookupError, TypeError):  # then it is no study of ours
+            self.version = json.loads(content.partition(b"\n")[0])[_KEY]["version"]
+        study = {**settings, "plans": _name_plans(plans, self.version), "version": self.version}
+        header = json.dumps({_KEY: study}, sort_keys=True).encode()
         if content and not content.startswith(header + b"\n"):
             raise StorageError(
                 f"{str(self.path)!r} holds another study: its scenarios, models, seed or settings "

@@ -11,9 +11,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import expit, ndtr
 
-from ..data.history import unit_mean
 from ..data.visit_data import VisitData
 from ..errors import ModelError
+from ..formulas.history import unit_mean
 from ..numerics import Array
 from ..validation import resolve_seed
 from .scenario import END, NOISE_VARIANCE, Scenario

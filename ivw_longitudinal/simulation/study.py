@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
+from ..describe import describe
 from ..errors import IVWError, ModelError, warn
+from ..fit import Fit
 from ..model import Model
 from ..numerics import Array
 from ..parallel import parallel_map
-from ..results.describe import describe
-from ..results.fit import Fit
 from ..validation import check_fraction, check_integer, resolve_seed
 from .checkpoint import Checkpoint
 from .cohort import simulate
@@ -99,23 +99,20 @@ def run_study(
         name: {key: m if isinstance(m, Model) else m(scenario) for key, m in models.items()}
         for name, scenario in scenarios.items()
     }
-    identity = {
-        name: [describe(scenarios[name]), {key: repr(model) for key, model in plan.items()}]
-        for name, plan in plans.items()
-    }
     store = Checkpoint(
         checkpoint,
-        {
-            "plans": identity,
-            "seed": seed,
-            "ci_prob": ci_prob,
-            "fpca": describe(fpca),
-            "version": __version__,
-        },
+        {name: (scenarios[name], plan) for name, plan in plans.items()},
+        {"seed": seed, "ci_prob": ci_prob, "fpca": describe(fpca)},
     )
     todo = [
         (name, r) for name in scenarios for r in range(replicates) if (name, r) not in store.done
     ]
+    if todo and store.done and store.version != __version__:
+        warn(
+            f"The checkpoint was begun by release {store.version}, whose estimators may differ "
+            f"from those of {__version__}. Its replicates are kept beside the new ones: to use "
+            "one release throughout, choose another checkpoint."
+        )
     tasks = [
         (scenarios[name], plans[name], [seed, zlib.crc32(name.encode()), r], ci_prob, fpca)
         for name, r in todo

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from ..data.formula import check_formula
-from ..data.history import History, require_follow_up
 from ..data.visit_data import VisitData
 from ..errors import ConvergenceError, DataError, listing
+from ..formulas.history import History, require_follow_up
+from ..formulas.terms import check_formula
 from ..numerics import Array
 from ..numerics.normal_equations import NormalEquations, SplineRows
 from ..numerics.solves import dependent_columns, invert

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.history import History, subject_values
 from ..data.visit_data import VisitData
 from ..errors import DataError, ModelError, listing
+from ..formulas.history import History
+from ..formulas.values import subject_values
 from ..numerics import Array
 from ..numerics.solves import subject_offsets
 from ..protocols import Weighting

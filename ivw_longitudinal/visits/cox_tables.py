@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc, ndtr
 
-from ..data.formula import check_formula
-from ..data.history import History, subject_strata
 from ..data.visit_data import VisitData
+from ..formulas.history import History
+from ..formulas.terms import check_formula
+from ..formulas.values import subject_strata
 from ..numerics import Array
 from ..numerics.cox import CoxFit
 from ..numerics.risk_sets import RiskSets

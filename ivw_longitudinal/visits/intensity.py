@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.history import History, require_follow_up
 from ..data.visit_data import VisitData
 from ..errors import ConvergenceError
+from ..formulas.history import History, require_follow_up
 from ..numerics import Array
 from ..numerics.kernels import BOUNDARIES, KERNELS, default_bandwidth, smooth_increments
 from ..protocols import Weighting

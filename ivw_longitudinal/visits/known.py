@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..data.formula import as_numbers
 from ..data.visit_data import VisitData
+from ..formulas.columns import as_numbers
 from ..protocols import Weighting, as_weighting
 
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.history import History, visit_values
 from ..data.visit_data import VisitData
 from ..errors import DataError, ModelError, warn
+from ..formulas.history import History
+from ..formulas.values import visit_values
 from ..numerics import Array
 from ..validation import is_number
 

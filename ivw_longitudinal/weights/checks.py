@@ -7,9 +7,9 @@ import itertools
 import numpy as np
 import xarray as xr
 
-from ..data.history import History
 from ..data.visit_data import VisitData
 from ..errors import warn
+from ..formulas.history import History
 from ..numerics import Array
 from ..protocols import Weighting
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.formula import check_formula
-from ..data.history import History, require_follow_up
 from ..data.visit_data import VisitData
 from ..errors import ModelError, listing
+from ..formulas.history import History, require_follow_up
+from ..formulas.terms import check_formula
 from ..numerics import Array
 from ..numerics.cox import CoxFit
 from ..numerics.kernels import default_bandwidth, kernel_sum

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.history import require_follow_up
 from ..data.visit_data import VisitData
+from ..formulas.history import require_follow_up
 from ..numerics import Array
 from ..protocols import Weighting
 from ..validation import check_fraction

@@ -3,13 +3,23 @@ import os
 from pathlib import Path
 
 import h5py
+import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.genmod import families
 
 import ivw_longitudinal as ivw
-from ivw_longitudinal.results.storage import FORMAT_VERSION
+from ivw_longitudinal.results.storage import FORMAT_VERSION, seal
 
 STORED = Path(__file__).parent / "stored"
+
+
+def text(file, name):
+    value = file.attrs[name]  # its type depends on the version of h5netcdf
+    return value.decode() if isinstance(value, bytes) else value
 
 
 @pytest.fixture
@@ -68,6 +78,7 @@ def test_loading_runs_no_formula(path, tmp_path):
         about = json.loads(file.attrs["about"])
         about["outcomes"][0]["formula"]["formula"] = f"y ~ np.save('{tmp_path}/ran', 1)"
         file.attrs["about"] = json.dumps(about)
+        file.attrs["checksum"] = seal(text(file, "about"), text(file, "contents"))
     assert "age" in str(ivw.load(path).summary())
     assert list(tmp_path.iterdir()) == [path]
 
@@ -81,3 +92,81 @@ def test_a_failed_write_keeps_the_old_file(pbc_fit, path, monkeypatch):
     with pytest.raises(ivw.StorageError, match="No space"):
         pbc_fit.to_netcdf(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+DAMAGE = {
+    "settings": lambda f: f.attrs.modify("about", text(f, "about").replace("[0.0, ", "[1.0, ")),
+    "list of groups": lambda f: f.attrs.modify(
+        "contents", json.dumps(dict(list(json.loads(f.attrs["contents"]).items())[:-3]))
+    ),
+    "version": lambda f: f.attrs.modify("format_version", 1),
+    "whole numbers": lambda f: f["weight_checks/visits"].__setitem__(0, 1),
+    "flags": lambda f: f["weights/is_baseline"].__setitem__(0, 0),
+    "labels": lambda f: f["visit_model/term"].__setitem__(0, "other"),
+    "attributes": lambda f: f["visit_model"].attrs.modify("bandwidth", [1.0]),
+}
+
+
+@pytest.mark.parametrize("part", DAMAGE)
+def test_the_checksum_covers_everything(path, part):
+    with h5py.File(path, "r+") as file:
+        DAMAGE[part](file)
+    with pytest.raises(ivw.StorageError, match="damaged"):
+        ivw.load(path)
+
+
+def test_awkward_results_are_not_taken_for_damage(cohort, tmp_path):
+    table = xr.Dataset(
+        {
+            "date": ("k", pd.to_datetime(["2020-01-01", None])),
+            "wait": ("k", pd.to_timedelta([1, 2], "D")),
+            "single": ("k", np.float32([0.1, -np.nan]), {"units": "days since 2000-01-01"}),
+            "small": ("k", np.uint8([1, 255]), {"scale_factor": 2.0, "_FillValue": 1.0}),
+            "text": ((), "é"),
+        },
+        {"k": ["", "b"]},
+    )
+    fit = ivw.Model("y ~ 1", weights=lambda w, _: ivw.Weighting(w, table)).fit(cohort)
+    fit.to_netcdf(tmp_path / "fit.nc")
+    assert ivw.load(tmp_path / "fit.nc")._record.tables.get("step_1").identical(table)
+
+
+def test_the_allowance_for_bias_is_stored_apart(cohort):
+    model = ivw.Model("y ~ x1", uncertainty=ivw.Sandwich())
+    (outcome,) = model.outcome.fit(cohort, None)
+    stored, influence = model.fit(cohort).to_datatree()["parameters"], outcome.influence()
+    influence = influence.reshape(len(influence), -1)
+    assert_allclose(stored["sampling_covariance"], influence.T @ influence, atol=1e-12)
+    assert_allclose(stored["bias_covariance"], outcome.bias_covariance, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        families.NegativeBinomial(families.links.NegativeBinomial(alpha=0.25), alpha=0.25),
+        families.Binomial(families.links.CDFLink(stats.t(3))),
+        families.Binomial(families.links.CDFLink(stats.logistic)),
+        families.Binomial(families.links.CDFLink(stats.t(df=4, scale=2))),
+        families.Tweedie(families.links.Power(np.float64(0.5)), 1.5),
+    ],
+)
+def test_links_keep_their_parameters(pbc, pbc_frame, family, tmp_path):
+    outcome = ivw.VaryingCoefficient("I(bili > 0.6) ~ 0 + constant(1)", family=family)
+    ivw.Model(outcome).fit(pbc).to_netcdf(tmp_path / "fit.nc")
+    fit, mean = ivw.load(tmp_path / "fit.nc"), (pbc_frame["bili"] > 0.6).mean()
+    assert_allclose(fit.predict({"day": [9]})["estimate"], mean)
+    assert_allclose(fit.residuals["fitted"], mean)
+
+
+def test_a_link_of_ones_own_is_not_taken_for_its_namesake(pbc, pbc_frame, tmp_path):
+    class Power(families.links.Power):
+        pass
+
+    family = families.Gaussian(Power(0.5), check_link=False)
+    fit = ivw.Model(ivw.VaryingCoefficient("albumin ~ 0 + constant(1)", family=family)).fit(pbc)
+    fit.to_netcdf(tmp_path / "fit.nc")
+    fit, mean = ivw.load(tmp_path / "fit.nc"), pbc_frame["albumin"].mean()
+    assert_allclose(fit.residuals["fitted"], mean)
+    with pytest.raises(ivw.ModelError, match="scale='link'"):
+        fit.predict({"day": [9]})
+    assert_allclose(fit.predict({"day": [9]}, scale="link")["estimate"] ** 2, mean)

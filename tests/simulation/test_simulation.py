@@ -15,6 +15,7 @@ def test_the_papers_design():
     assert data.frame.equals(ivw.simulate(3000, seed=0).frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

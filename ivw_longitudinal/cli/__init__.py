@@ -1,0 +1,5 @@
+"""The ``ivw`` command."""
+
+from .command import main
+
+__all__ = ["main"]

@@ -1,0 +1,99 @@
+"""Running the command. The package itself is imported only once there is work to do."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import ivw_longitudinal as ivw
+
+from .options import ESTIMATORS, READING, UNCERTAINTY, make_parser
+
+
+def _model(options: argparse.Namespace) -> ivw.Model:
+    if (options.censoring is None) != (options.event is None):
+        raise ivw.ModelError("--censoring and --event go together. Give both, or neither.")
+    if options.family != "gaussian" and options.estimator != "weighted":
+        raise ivw.ModelError(f"--family {options.family} needs --estimator weighted.")
+    if options.draws is not None and options.uncertainty not in ("multiplier", "subject"):
+        raise ivw.ModelError("--draws needs --uncertainty multiplier or --uncertainty subject.")
+    if (options.stabilize or options.truncate is not None) and not (
+        options.visits or options.censoring
+    ):
+        raise ivw.ModelError("--stabilize and --truncate need --visits or --censoring.")
+    family = {} if options.family == "gaussian" else {"family": options.family}
+    draws = {} if options.draws is None else {"draws": options.draws}
+    basis = ivw.BSplines(options.n_basis, knots=options.knots)
+    steps: list[Any] = [ivw.Stabilize()] if options.stabilize and options.visits else []
+    if options.truncate is not None:
+        steps.append(ivw.Truncate(options.truncate))
+    censoring = None
+    if options.censoring is not None:
+        censoring = ivw.CoxCensoring(options.censoring, options.event, options.stabilize)
+    estimator = getattr(ivw, ESTIMATORS[options.estimator])
+    return ivw.Model(
+        estimator(options.outcome, basis, options.smoothing, **family),
+        visits=options.visits,
+        censoring=censoring,
+        weights=steps,
+        uncertainty=getattr(ivw, UNCERTAINTY[options.uncertainty])(**draws),
+    )
+
+
+def _fit(options: argparse.Namespace) -> None:
+    from ..data.datasets import DATASETS, dataset_path
+    from ..files.writing import write_atomically
+    from ..report.page import curves_png
+
+    model, path, out = _model(options), Path(options.file), options.out.expanduser()
+    if options.file in DATASETS and not path.is_file():
+        path = dataset_path(options.file)
+    files = [out / n for n in ("fit.nc", "coefficients.csv", "coefficients.png", "report.html")]
+    for given in filter(None, (path, options.subjects)):
+        if Path(given).expanduser().resolve() in [file.resolve() for file in files]:
+            raise ivw.StorageError(f"The results would replace {str(given)!r}. Change --out.")
+    reading = {name: value for name in READING if (value := vars(options)[name]) is not None}
+    fit = model.fit(ivw.read_visits(path, **reading), options.seed, ci_prob=options.ci_prob)
+    out.mkdir(parents=True, exist_ok=True)
+    fit.to_netcdf(files[0])
+    fit.to_csv(files[1])
+    write_atomically(files[2], curves_png(fit._record))
+    fit.report(files[3])
+    print(fit.summary())
+    print(f"Wrote {', '.join(file.name for file in files)} in {out}", flush=True)
+
+
+def _explain(error: Exception) -> str:
+    """The message, with the flags for any keyword that it says to set."""
+    flags = [
+        "--dayfirst or --no-dayfirst" if name == "dayfirst" else f"--{name.replace('_', '-')}"
+        for name in (*READING, "n_basis", "knots")
+        if re.search(rf"\b([Ss]et|[Ll]ower|or check) {name}\b|\b{name}=[\[TF'\d]", str(error))
+    ]
+    return f"{error} (On the command line: {', '.join(flags)}.)" if flags else str(error)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and give its exit status."""
+    options = make_parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ivw.IVWWarning)  # the summary lists them
+            _fit(options)
+    except BrokenPipeError:  # the reader has left, and the files are written
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ivw.IVWError, OSError) as error:
+        print(f"ivw: error: {_explain(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,110 @@
+"""The command's flags."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from pathlib import Path
+
+import ivw_longitudinal as ivw
+
+ESTIMATORS = {
+    "weighted": "VaryingCoefficient",
+    "mixed": "FunctionalMixed",
+    "augmented": "Augmented",
+}
+UNCERTAINTY = {
+    "jackknife": "Jackknife",
+    "sandwich": "Sandwich",
+    "multiplier": "MultiplierBootstrap",
+    "subject": "SubjectBootstrap",
+}
+READING = (
+    *("id", "time", "end", "entry", "subjects", "origin", "unit", "dayfirst", "date_format"),
+    *("missing", "duplicates", "min_gap", "encoding", "sep", "decimal", "sheet"),
+)
+_EXAMPLE = """example:
+  ivw fit pbcseq --id id --time day --end futime --outcome "log(bili) ~ age + sex" \\
+      --visits "last(log(bili)) + age + sex" --out out
+"""
+
+
+def _number_or_text(text: str) -> float | str:
+    return float(text) if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text) else text
+
+
+def _add_data_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("data").add_argument
+    add("file", metavar="FILE", help="one row per visit; or a bundled set: pbcseq, adni_synthetic")
+    add("--id", required=True, metavar="COLUMN", help="the subject")
+    add(
+        "--time", required=True, metavar="COLUMN", help="the visit's time: number, duration or date"
+    )
+    for name, what in (
+        ("--end", "the end of follow-up; by default the last visit, which biases the visit model"),
+        ("--entry", "the start of risk; by default the first visit"),
+        ("--origin", "time zero, or 'entry'; by default dates count from entry"),
+    ):
+        add(name, type=_number_or_text, metavar="COLUMN|VALUE", help=what)
+    add("--unit", help="of time: days, weeks, months, years, hours, minutes or seconds")
+    add("--subjects", metavar="FILE", help="a second table, with one row per subject")
+    add("--missing", nargs="+", action="extend", metavar="CODE", help="further missing codes")
+    add(
+        "--duplicates",
+        choices=("error", "first", "last", "mean"),
+        help="for a repeated id and time",
+    )
+    add("--min-gap", type=float, metavar="TIME", help="leave out visits that come sooner than this")
+
+    add = parser.add_argument_group("file form (detected by default)").add_argument
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%y")
+    add("--encoding", help="such as cp1250")
+    add("--sep", type=lambda text: text.replace("\\t", "\t"), help="the cell separator")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    add("--sheet", help="the name of the Excel sheet")
+
+
+def _add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add("--outcome", required=True, metavar="FORMULA", help="such as 'log(bili) ~ age + sex'")
+    add("--visits", metavar="FORMULA", help="such as 'last(log(bili)) + age'; else unweighted")
+    add("--censoring", metavar="FORMULA", help="the history that dropout depends on")
+    add("--event", metavar="EXPRESSION", help="true for dropout, such as 'status > 0'")
+    add("--stabilize", action="store_true", help="stabilise visit and censoring weights in time")
+    add("--truncate", type=float, metavar="QUANTILE", help="cap the weights, such as at 0.99")
+    add("--estimator", choices=ESTIMATORS, default="weighted", help="default: weighted")
+    add("--family", choices=("gaussian", "binomial", "poisson", "gamma"), default="gaussian")
+    add("--n-basis", type=int, metavar="N", help="the number of B-splines in each curve")
+    add("--knots", choices=("equal", "quantile"), default="equal")
+    add("--smoothing", type=_number_or_text, default="auto", help="auto, cv, gcv or a number")
+    add("--uncertainty", choices=UNCERTAINTY, default="jackknife", help="default: jackknife")
+    add("--draws", type=int, metavar="N", help="for the multiplier or subject bootstrap")
+    add("--ci-prob", type=float, default=0.95, metavar="LEVEL", help="default: 0.95")
+    add("--seed", type=int, default=0, help="default: 0")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of the whole command."""
+    parser = argparse.ArgumentParser(prog="ivw", description=ivw.__doc__)
+    parser.add_argument("--version", action="version", version=f"ivw {ivw.__version__}")
+    fit = parser.add_subparsers(dest="command", required=True).add_parser(
+        "fit",
+        help="fit a model to a file",
+        usage="ivw fit FILE --id COLUMN --time COLUMN --end COLUMN --outcome FORMULA "
+        "--visits FORMULA --out DIR [options]",
+        description="Fit time-varying effects, print a summary, and write the results.",
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # or a later option could break a shortened one
+    )
+    fit.add_argument(
+        "--out",
+        required=True,
+        type=Path,
+        metavar="DIR",
+        help="for fit.nc, coefficients.csv, coefficients.png and report.html",
+    )
+    _add_data_options(fit)
+    _add_model_options(fit)
+    return parser

@@ -1,0 +1,1 @@
+"""Bytes to a typed table: formats, encodings and labels."""

@@ -1,0 +1,69 @@
+"""From a file to a cleaned table."""
+
+from __future__ import annotations
+
+import gzip
+import re
+import zlib
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ..errors import DataError, IVWError
+from ..validation import check_choice
+from .formats import find_format
+from .names import find_column
+from .source import Source
+from .table import Table
+from .values import clean_table
+
+
+def read_table(
+    path: str | PathLike[str],
+    wanted: Sequence[Any],
+    *,
+    missing: Any = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> Table:
+    """Read and clean a file whose header has the `wanted` names, the id first."""
+    check_choice("decimal", decimal, (None, ".", ","))
+    path = Path(path).expanduser()
+    try:
+        content = path.read_bytes()
+        if content.startswith(b"\x1f\x8b"):
+            content = gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"Cannot read the file {str(path)!r}: {reason}.") from None
+    form = find_format(path.name.lower().removesuffix(".gz"), content)
+    try:
+        cells = form.read(Source(content, wanted, encoding, sep, sheet))
+    except ImportError as error:
+        raise DataError(
+            f"Reading {form.name} files needs the package's 'files' extra: run pip install "
+            f"openpyxl pyarrow pyreadstat xlrd. ({error})"
+        ) from None
+    except (IVWError, MemoryError):
+        raise
+    except Exception as error:  # each library has its own errors
+        raise DataError(f"{path.name!r} is damaged, or is not {form.name}: {error}") from error
+    id = find_column(wanted[0], cells.frame.columns, "the id")
+    table = clean_table(
+        cells.frame,
+        id=id,
+        missing=missing,
+        from_text=not cells.typed,
+        decimal=decimal,
+        usual_mark=cells.usual_mark,
+    )
+    table.notes += cells.notes
+    id = id.strip() if isinstance(id, str) else id
+    ids = table.frame[id]
+    # Ids become numbers only if that loses nothing: 007 and 7 stay apart.
+    if ids.dtype == object and all(re.fullmatch(r"0|[1-9]\d{0,17}", str(i)) for i in ids.unique()):
+        table.frame[id] = ids.astype("int64")
+    return table

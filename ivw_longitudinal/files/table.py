@@ -1,0 +1,61 @@
+"""A cleaned frame that remembers where its rows came from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from ..errors import DataError, listing
+
+
+@dataclass
+class Table:
+    """A cleaned frame, with what was changed in it and what is wrong with its columns.
+
+    A column's problem is raised only when the column is used.
+    """
+
+    frame: pd.DataFrame
+    labels: pd.Index
+    notes: list[str] = field(default_factory=list)
+    problems: dict[Any, str] = field(default_factory=dict)
+
+    def name_rows(self, rows: Any) -> str:
+        """Name rows by their line in the file, or their label in the frame."""
+        return f"{'lines' if self.labels.name == 'line' else 'rows'} {listing(self.labels[rows])}"
+
+    def take(self, rows: Any) -> Table:
+        """Some of the rows, by position."""
+        frame = self.frame.iloc[rows].reset_index(drop=True)
+        return replace(self, frame=frame, labels=self.labels[rows])
+
+    def column(self, name: Any) -> pd.Series:
+        """A column that is fit for use."""
+        if name in self.problems:
+            raise DataError(self.problems[name])
+        return self.frame[name]
+
+
+def as_frame(frame: Any, role: str) -> pd.DataFrame:
+    """A pandas frame from a pandas, Polars or Arrow table, or a dict of columns."""
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    if isinstance(frame, Mapping):
+        return pd.DataFrame(frame)
+    import narwhals
+
+    table = narwhals.from_native(frame, pass_through=True)
+    if isinstance(table, narwhals.LazyFrame):
+        table = table.collect()
+    if not isinstance(table, narwhals.DataFrame):
+        raise DataError(
+            f"{role} must be a pandas, Polars or Arrow table, not {type(frame).__name__}. "
+            "To read a file, use ivw.read_visits."
+        )
+    try:
+        return table.to_pandas()
+    except ImportError:  # Polars needs pyarrow for that
+        return pd.DataFrame(table.to_dict(as_series=False))

@@ -1,0 +1,268 @@
+"""Turning cells into numbers, categories and missing values, without guessing silently."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import listing
+from .names import find_column, fold
+from .table import Table, as_frame
+
+MISSING = frozenset(
+    {"", ".", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NaT", "NULL", "null"}
+    | {"#NULL!", "\\N"}
+)
+# These could be categories, so they mean missing only among numbers or dates.
+MISSING_AMONG_NUMBERS = frozenset(
+    {"na", "n/a", "n.a.", "nan", "null", "none", "missing", "unknown", "-", "--", "–", "—", "?"}
+)
+_PLAIN = {
+    mark: re.compile(rf"[+-]?((\d+[{mark}]?\d*|[{mark}]\d+)(e[+-]?\d+)?|inf|infinity)", re.I | re.A)
+    for mark in ".,"
+}
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '’\xa0\u202f]\d{{3}})+([{mark}]\d*)?", re.A)
+    for mark, other in (".,", ",.")
+}
+_CENSORED = re.compile(r"[<>≤≥]=?\s*[+-]?[\d.,]+")
+_FEW_CODES = 12
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether the column holds strings or other objects."""
+    return column.dtype == object or pd.api.types.is_string_dtype(column.dtype)
+
+
+def _parse(text: str, mark: str) -> float | None:
+    text = text.replace("−", "-")
+    if _PLAIN[mark].fullmatch(text):
+        return float(text.replace(",", "."))
+    if _GROUPED[mark].fullmatch(text):
+        return float(re.sub(rf"[^\d+\-{mark}]", "", text).replace(",", "."))
+    return None
+
+
+def _marks_shown(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that some value cannot do without."""
+    shown: set[str] = set()
+    for text in texts:
+        if ("," in text or ("." in text and "." not in shown)) and len(shown) < 2:
+            readable = [mark for mark in ".," if _parse(text, mark) is not None]
+            if len(readable) == 1:
+                shown.update(readable)
+    return shown
+
+
+@dataclass
+class _Cleaner:
+    """Cleans one table's columns. Each distinct cell is looked at once."""
+
+    table: Table
+    from_text: bool
+    decimal: str | None
+    usual_mark: str | None
+    table_marks: set[str] = field(default_factory=set)
+
+    def text(self, name: Any, codes: Any, texts: list[str | None], missing: Collection[Any]) -> Any:
+        coded = {str(code).strip() for code in missing}
+        texts = [None if text in MISSING or text in coded else text for text in texts]
+        hard = [t for t in texts if t is not None and t.lower() not in MISSING_AMONG_NUMBERS]
+        shown = _marks_shown(hard)
+        marks = next(
+            (found for found in ({self.decimal} - {None}, shown, self.table_marks) if found), set()
+        )
+        mark = next(iter(marks)) if len(marks) == 1 else self.usual_mark
+        numbers = {text: _parse(text, mark or ".") for text in hard}
+        junk = {text for text, number in numbers.items() if number is None}
+        if not junk and (hard or not any(texts)) and not self._is_code(texts, hard):
+            if mark is None or (self.decimal is None and mark == "." and not marks):
+                other = [t for t in hard if ("," in t or mark is None) and _differs(t)]
+                if other:
+                    self.table.problems[name] = (
+                        f"Column {name!r} has values such as {listing(other, 3)}, whose mark "
+                        "could be decimal or separate thousands. Set decimal='.' or decimal=','."
+                    )
+            if not self.from_text:
+                self.table.notes.append(f"Column {name!r} was text, and is read as numbers.")
+            values = np.array([*(numbers.get(t or "", np.nan) for t in texts), np.nan])[codes]
+            whole = all(re.fullmatch(r"[+-]?\d{1,15}", text) for text in hard)
+            return values.astype(np.int64) if whole and np.isfinite(values).all() else values
+        if hard and {text.lower() for text in hard} <= {"true", "false"}:
+            truth = {"true": 1.0, "false": 0.0}
+            return np.array([*(truth.get(str(t).lower(), np.nan) for t in texts), np.nan])[codes]
+        self._check_mixture(name, codes, texts, numbers, junk)
+        return np.array([*texts, None], dtype=object)[codes]
+
+    def _is_code(self, texts: list[str | None], hard: list[str]) -> bool:
+        # In a frame, a few whole numbers held as text were most likely meant as categories.
+        return (
+            not self.from_text
+            and 0 < len(hard) == len(texts) <= _FEW_CODES
+            and all(text.isdigit() for text in hard)
+        )
+
+    def _check_mixture(
+        self, name: Any, codes: Any, texts: list[Any], numbers: dict[str, Any], junk: set[str]
+    ) -> None:
+        if not junk or len(junk) == len(numbers):
+            return
+        is_junk = np.array([*(text in junk for text in texts), False])[codes]
+        is_number = np.array([*(numbers.get(text) is not None for text in texts), False])[codes]
+        many = len(numbers) - len(junk) > _FEW_CODES
+        if many or is_number.sum() >= is_junk.sum() or any(map(_CENSORED.fullmatch, junk)):
+            self.table.problems[name] = (
+                f"Column {name!r} holds numbers, but also {listing(sorted(junk))} in "
+                f"{self.table.name_rows(is_junk)}. Replace those with numbers, or list them in "
+                "missing=[...]. If the column is a category, give it a categorical dtype or "
+                "wrap it in C(...)."
+            )
+
+
+def _differs(text: str) -> bool:
+    return _parse(text, ".") != _parse(text, ",")
+
+
+def _distinct_texts(column: pd.Series) -> tuple[Any, list[Any]]:
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError:  # lists and the like
+        codes, distinct = pd.factorize(column.astype(str))
+    return codes, [
+        (value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+        for value in distinct
+    ]
+
+
+def _native(column: pd.Series) -> pd.Series:
+    """Replace nullable, Arrow and object dtypes by NumPy's, where they hold no text."""
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if column.dtype == object:
+        if kind in ("datetime", "date", "timedelta"):
+            return (pd.to_timedelta if kind == "timedelta" else _as_dates)(column)
+        if kind not in ("integer", "floating", "mixed-integer-float", "boolean", "decimal"):
+            return column
+    elif isinstance(column.dtype, np.dtype | pd.CategoricalDtype) or is_text(column):
+        return column
+    elif column.dtype.kind == "M":
+        return _as_dates(column.astype(object))
+    elif column.dtype.kind == "m":
+        return pd.to_timedelta(column.astype(object))
+    elif column.dtype.kind not in "iufb" and kind != "decimal":
+        return column.astype(object)
+    if kind == "integer" and not column.isna().any():
+        return pd.to_numeric(column.astype(object)) if is_text(column) else column.astype(np.int64)
+    return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index)
+
+
+def _as_dates(column: pd.Series) -> pd.Series:
+    return pd.to_datetime(column, utc=True).dt.tz_localize(None)
+
+
+def _check_spellings(table: Table, name: Any, levels: Iterable[Any]) -> None:
+    groups = defaultdict(set)
+    for level in levels:
+        if isinstance(level, str):
+            groups[fold(level)].add(level)
+    clashes = sorted(level for group in groups.values() if len(group) > 1 for level in group)
+    if clashes and name not in table.problems:
+        odd = table.frame[name].isin(clashes)
+        rarest = table.frame[name][odd].astype(object).value_counts().index[-1]
+        table.problems[name] = (
+            f"Column {name!r} has categories that differ only in letter case or spacing: "
+            f"{listing(clashes, 8)} ({rarest!r} is in "
+            f"{table.name_rows((table.frame[name] == rarest).to_numpy(bool, na_value=False))}). "
+            "Spell them one way, or wrap the column in C(...) if they really differ."
+        )
+
+
+def _tidy_categories(column: pd.Series, missing: Collection[Any]) -> pd.Series:
+    levels = [v.strip() if isinstance(v, str) else v for v in column.cat.categories]
+    gone = [v in missing or (isinstance(v, str) and v in MISSING) for v in levels]
+    kept = pd.Index(list(dict.fromkeys(v for v, g in zip(levels, gone, strict=True) if not g)))
+    codes = np.append(kept.get_indexer(levels), -1)[column.cat.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, kept, column.cat.ordered))
+
+
+def clean_table(
+    frame: Any,
+    *,
+    role: str = "frame",
+    id: Any = None,
+    missing: Any = None,
+    from_text: bool = False,
+    decimal: str | None = None,
+    usual_mark: str | None = ".",
+    keep: Collection[Any] = (),
+) -> Table:
+    """Copy a frame, trimming its text and reading its numbers and missing values.
+
+    The `id` column and those in `keep` are only trimmed. `from_text` says that every cell came
+    from a file, so that its dtype carries no intent.
+    """
+    frame = as_frame(frame, role)
+    if id is not None and id not in frame.columns and id in frame.index.names:
+        frame = frame.reset_index()
+    names = [name.strip() if isinstance(name, str) else name for name in frame.columns]
+    table = Table(pd.DataFrame(), frame.index)
+    for name in {name for name in names if names.count(name) > 1}:
+        table.problems[name] = f"There are several columns named {name!r}. Rename all but one."
+    columns = {
+        name: _native(frame.iloc[:, k].reset_index(drop=True)) for k, name in enumerate(names)
+    }
+    id = None if id is None else find_column(id, names, "the id")
+    by_column = _missing_codes(missing, names, id)
+    texts = {name: _distinct_texts(column) for name, column in columns.items() if is_text(column)}
+    cleaner = _Cleaner(table, from_text, decimal, usual_mark)
+    for name, (_, distinct) in texts.items():
+        sample = [text.strip() for text in distinct[:2000]]
+        numeric = sum(bool(re.fullmatch(r"[+\-\d.,]+", text)) for text in sample)
+        if name != id and 2 * numeric > len(sample):
+            cleaner.table_marks |= _marks_shown(sample)
+
+    levels: dict[Any, Any] = {}
+    for name, column in columns.items():
+        codes_given = by_column.get(name, [])
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            columns[name] = _tidy_categories(column, codes_given)
+            levels[name] = columns[name].cat.remove_unused_categories().cat.categories
+        elif name in texts:
+            codes, distinct = texts[name]
+            trimmed: list[Any] = [text.strip() for text in distinct]
+            if name == id or name in keep:
+                kept = [None if text in MISSING else text for text in trimmed]
+                values = np.array([*kept, None], dtype=object)[codes]
+            else:
+                values = cleaner.text(name, codes, trimmed, codes_given)
+                if values.dtype == object:
+                    levels[name] = trimmed
+            if values.dtype == object and trimmed != distinct and not from_text:
+                table.notes.append(f"Spaces around the values of {name!r} were trimmed.")
+            columns[name] = pd.Series(values, dtype=values.dtype)
+        if codes_given and columns[name].dtype.kind in "iuf":
+            numbers = [_parse(str(code).strip(), ".") for code in codes_given]
+            coded = columns[name].isin([number for number in numbers if number is not None])
+            if coded.any():
+                columns[name] = columns[name].mask(coded)
+    table.frame = pd.DataFrame(columns, copy=True)
+    for name, found in levels.items():
+        if name != id:
+            _check_spellings(table, name, (level for level in found if level not in MISSING))
+    return table
+
+
+def _missing_codes(missing: Any, names: list[Any], id: Any) -> dict[Any, list[Any]]:
+    def listed(codes: Any) -> list[Any]:
+        return [codes] if np.isscalar(codes) else list(codes)
+
+    if missing is None:
+        return {}
+    if isinstance(missing, Mapping):
+        return {name: listed(codes) for name, codes in missing.items() if name in names}
+    return {name: listed(missing) for name in names if name != id}

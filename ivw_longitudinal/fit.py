@@ -1,0 +1,493 @@
+"""A fitted model. Its methods only hand its record to the functions that do the work."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .files.writing import write_atomically, write_csv
+from .report.layout import Summary
+from .report.page import report_html
+from .report.summary import summarise
+from .results import coefficients, hypotheses, individuals, prediction, storage
+from .results.arviz_adapter import to_arviz
+from .results.labels import each_outcome
+from .results.record import Record
+
+
+class Fit:
+    """The result of `Model.fit` or `load`.
+
+    With several outcomes, curves gain an ``outcome`` dimension, and `select` takes one. With
+    ``uncertainty=None`` they have only ``estimate``.
+    """
+
+    def __init__(self, record: Record):
+        self._record = record
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the curves."""
+        return self._record.terms
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The labels of the outcomes."""
+        return self._record.names
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The range of times over which the curves are defined."""
+        return self._record.cohort.span
+
+    @property
+    def time_label(self) -> str:
+        """The name of the time axis."""
+        return self._record.time_label
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every warning given about the data and the fit."""
+        return list(self._record.warnings)
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """The number of rows left out, by reason."""
+        return self._record.left_out
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What is needed to redo the fit: ``data``, ``model``, ``seed`` and ``versions``."""
+        return asdict(self._record.settings)
+
+    @property
+    def subjects(self) -> xr.Dataset:
+        """``entry`` and ``end`` on ``subject``."""
+        return self._record.subjects
+
+    @property
+    def weights(self) -> xr.Dataset:
+        """``weight`` on ``visit``, in the input's row order, with each factor and step."""
+        return self._record.weights
+
+    @property
+    def visit_model(self) -> xr.Dataset | None:
+        """The visit model's results, or None without one."""
+        return self._record.tables.get("visit_model")
+
+    @property
+    def censoring_model(self) -> xr.Dataset | None:
+        """The censoring model's results, or None without one."""
+        return self._record.tables.get("censoring_model")
+
+    @property
+    def outcome_model(self) -> xr.Dataset:
+        """The outcome model's own results, such as ``edf`` and ``penalty`` on ``term``."""
+        need = self._record.tables.need
+        return each_outcome(self._record, lambda o: need(f"outcome_model_{o.outcome.key}", "model"))
+
+    @property
+    def residuals(self) -> xr.Dataset:
+        """``observed``, ``fitted`` and ``residual`` on the visits in the outcome model."""
+        return self._record.residuals
+
+    @cached_property
+    def coefficients(self) -> xr.Dataset:
+        """``estimate``, ``se``, ``lower`` and ``upper`` on (``term``, ``time``)."""
+        return self.at()
+
+    @cached_property
+    def draws(self) -> xr.Dataset:
+        """``beta`` on (``draw``, ``term``, ``time``): bootstrap draws, not a posterior."""
+        return coefficients.draws_at(self._record, None)
+
+    def at(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        ci_prob: float | None = None,
+        simultaneous: bool = False,
+        scale: str = "link",
+    ) -> xr.Dataset:
+        """Evaluate the curves.
+
+        Parameters
+        ----------
+        times : array, optional
+            Within `span`. By default the fit's grid.
+        ci_prob : float, optional
+            The level of the intervals. By default the fit's.
+        simultaneous : bool
+            Give a band that holds each whole curve, from the first of the times to the last.
+        scale : {"link", "response"}
+            On the response scale the intercept is the mean when the other terms are zero, and
+            those are odds ratios (logit link) or ratios of means (log link).
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``se``, ``lower`` and ``upper`` on (``term``, ``time``).
+        """
+        return coefficients.at(
+            self._record, times, ci_prob=ci_prob, simultaneous=simultaneous, scale=scale
+        )
+
+    def contrast(
+        self,
+        terms: Mapping[str, float] | str,
+        times: ArrayLike | None = None,
+        *,
+        since: float | None = None,
+        ci_prob: float | None = None,
+        simultaneous: bool = False,
+    ) -> xr.Dataset:
+        """Evaluate a combination of curves, on the link scale.
+
+        Parameters
+        ----------
+        terms : dict or str
+            A multiplier for each term used, such as ``{"Intercept": 1, "age": 50}``.
+        times, ci_prob, simultaneous
+            As in `at`.
+        since : float, optional
+            Give the change from this time.
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``se``, ``lower`` and ``upper`` on ``time``.
+        """
+        return coefficients.contrast(
+            self._record, terms, times, since=since, ci_prob=ci_prob, simultaneous=simultaneous
+        )
+
+    def average(
+        self,
+        start: float | None = None,
+        stop: float | None = None,
+        *,
+        terms: Mapping[str, float] | str | None = None,
+        ci_prob: float | None = None,
+    ) -> xr.Dataset:
+        """Average the curves over a window of time, on the link scale.
+
+        Parameters
+        ----------
+        start, stop : float, optional
+            By default the ends of `span`.
+        terms : dict or str, optional
+            Average one combination of curves, as in `contrast`.
+        ci_prob : float, optional
+            As in `at`.
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``se``, ``lower`` and ``upper`` on ``term``; scalars if `terms` is given.
+        """
+        return coefficients.average(self._record, start, stop, terms=terms, ci_prob=ci_prob)
+
+    def tidy(self, times: ArrayLike | None = None, **options: Any) -> pd.DataFrame:
+        """Give the curves as a table, with one row per term and time.
+
+        Parameters
+        ----------
+        times, **options
+            As in `at`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return coefficients.tidy(self._record, times, **options)
+
+    def tests(self) -> xr.Dataset:
+        """Test that each curve is zero, and that it is constant, over the whole span.
+
+        The statistic is the mean squared z-score of the curve, or of its departure from its own
+        precision-weighted average. A term in ``constant(...)`` has statistic 0 and p-value 1 for
+        being constant.
+
+        Returns
+        -------
+        Dataset
+            ``statistic`` and ``p_value`` on (``hypothesis``, ``term``).
+        """
+        return hypotheses.tests(self._record)
+
+    def joint_test(self) -> xr.Dataset:
+        """Test that a term's curves are zero, or constant, for all the outcomes at once.
+
+        Returns
+        -------
+        Dataset
+            As `tests`, allowing for the correlation between outcomes.
+        """
+        return hypotheses.joint_test(self._record)
+
+    def predict(
+        self, frame: Any, *, ci_prob: float | None = None, scale: str = "response"
+    ) -> xr.Dataset:
+        """Predict the mean outcome for given covariates and times.
+
+        This evaluates the fit's formula, which is Python code: use it only on a stored fit that
+        you trust.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            The time column and the outcome model's covariates.
+        ci_prob : float, optional
+            As in `at`.
+        scale : {"response", "link"}
+            The mean, or the linear predictor.
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``se``, ``lower`` and ``upper`` of the mean, on ``row``.
+        """
+        return prediction.predict(self._record, frame, ci_prob=ci_prob, scale=scale)
+
+    def fpca(
+        self,
+        *,
+        bandwidth: float | None = None,
+        kernel: str | None = None,
+        times: ArrayLike | None = None,
+        weighted: bool = True,
+        variance_explained: float | None = None,
+        n_components: int | None = None,
+    ) -> xr.Dataset:
+        """Find the principal components of the subjects' curves.
+
+        A `FunctionalMixed` fit uses its own covariance. Any other smooths the products of each
+        subject's residuals with a local linear surface.
+
+        Parameters
+        ----------
+        bandwidth : float, optional
+            In units of time: the Gaussian's standard deviation, or another kernel's half-width.
+            By default chosen by cross-validation over subjects.
+        kernel : {"gaussian", "epanechnikov", "biweight", "uniform"}, optional
+            By default Gaussian.
+        times : array, optional
+            The increasing grid on which the eigenfunctions are orthonormal. Scores use the
+            visits within its range. By default 101 times across the span.
+        weighted : bool
+            Weight each pair of visits by the product of their weights. False is the paper's
+            estimator, which is biased when visits are informative.
+        variance_explained : float, optional
+            Keep the fewest components that explain this share. By default 0.9, or all of a
+            mixed model's.
+        n_components : int, optional
+            Keep this many instead.
+
+        Returns
+        -------
+        Dataset
+            ``raw_covariance`` (as smoothed) and ``covariance`` (from the kept components) on
+            (``time``, ``time2``); ``eigenvalue``, ``variance_explained`` and ``eigenfunction``
+            on ``component``; ``score`` and ``score_variance`` on (``subject``, ``component``);
+            and ``noise_variance``.
+        """
+        return individuals.principal_components(
+            self._record,
+            bandwidth=bandwidth,
+            kernel=kernel,
+            times=times,
+            weighted=weighted,
+            variance_explained=variance_explained,
+            n_components=n_components,
+        )
+
+    def trajectories(
+        self,
+        subjects: Any = None,
+        times: ArrayLike | None = None,
+        *,
+        frame: Any = None,
+        fpca: xr.Dataset | None = None,
+        ci_prob: float | None = None,
+    ) -> xr.Dataset:
+        """Estimate subjects' own curves, from their covariates and their visits.
+
+        The limits reflect the uncertainty of the scores, not that of the population curves. A
+        covariate that changes is carried forward from the latest visit.
+
+        Parameters
+        ----------
+        subjects : list, optional
+            Ids. By default everyone with a recorded outcome, or everyone in `frame`.
+        times : array, optional
+            By default the grid of `fpca`.
+        frame : DataFrame, optional
+            Visits of new subjects: id, time, covariates and outcome, which may be missing.
+            This evaluates the fit's formula, as `predict` does.
+        fpca : Dataset, optional
+            From `fpca`. By default ``fit.fpca()``.
+        ci_prob : float, optional
+            As in `at`.
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``se``, ``lower``, ``upper`` and the ``population`` mean for the same
+            covariates, on (``subject``, ``time``); and the ``observed`` values on ``visit``.
+        """
+        return individuals.trajectories(
+            self._record, subjects, times, frame=frame, fpca=fpca, ci_prob=ci_prob
+        )
+
+    def check_visit_model(self) -> xr.Dataset:
+        """Get the visit model's residuals and its test of proportionality.
+
+        Returns
+        -------
+        Dataset
+            ``martingale`` on ``subject``; ``interval_martingale``, ``covariate`` and
+            ``linear_predictor`` on ``interval``; ``schoenfeld`` and ``scaled_schoenfeld`` on
+            (``term``, ``event``); and ``chisq``, ``df`` and ``p_value`` on ``test``, as from
+            R's ``cox.zph(transform="identity")``.
+        """
+        return self._record.tables.need(
+            "visit_checks", "visit model with residuals, such as CoxIntensity"
+        )
+
+    def check_censoring_model(self) -> xr.Dataset:
+        """Get the same checks as `check_visit_model`, for the censoring model.
+
+        Returns
+        -------
+        Dataset
+        """
+        return self._record.tables.need("censoring_checks", "censoring model with residuals")
+
+    def check_weights(self) -> xr.Dataset:
+        """Get the spread, effective size and balance of the weights in windows of time.
+
+        Returns
+        -------
+        Dataset
+            ``visits``, ``effective_size`` and quantiles of ``weight`` on ``time``. With a
+            visit model of history, also ``imbalance`` and ``overall_imbalance``: the mean of
+            each term at visits less its mean among those at risk, in standard deviations.
+        """
+        return self._record.tables.need("weight_checks", "weights")
+
+    def select(self, outcome: str) -> Fit:
+        """Take one of several outcomes.
+
+        Parameters
+        ----------
+        outcome : str
+            One of `outcomes`.
+
+        Returns
+        -------
+        Fit
+        """
+        return Fit(self._record.select(outcome))
+
+    def summary(self) -> Summary:
+        """Summarise the data, each stage, the curves and their tests.
+
+        Returns
+        -------
+        Summary
+            Prints as text and shows as HTML. It has ``as_text()``, ``as_html()`` and ``tables``.
+        """
+        return summarise(self._record)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained HTML page with the results, checks, warnings and settings.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        """
+        write_atomically(path, report_html(self._record).encode())
+
+    def to_csv(
+        self, path: str | PathLike[str], times: ArrayLike | None = None, **options: Any
+    ) -> None:
+        """Write `tidy` as CSV, with a quote before any text that a spreadsheet would run.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        times, **options
+            As in `at`.
+        """
+        write_csv(path, self.tidy(times, **options))
+
+    def to_datatree(self) -> xr.DataTree:
+        """Gather every result in one tree, as it is stored.
+
+        Returns
+        -------
+        DataTree
+        """
+        return storage.to_tree(self._record)
+
+    def to_netcdf(self, path: str | PathLike[str]) -> None:
+        """Store the fit, for `load`. The file holds subject ids, times, outcomes and covariates.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It is replaced whole, or not at all.
+        """
+        storage.write(self._record, path)
+
+    def to_arviz(self, times: ArrayLike | None = None) -> Any:
+        """Give the draws to ArviZ. They are bootstrap draws, not a posterior.
+
+        They sit in the ``posterior`` group only because ArviZ looks there. R-hat and effective
+        sample sizes mean nothing for them.
+
+        Parameters
+        ----------
+        times : array, optional
+            By default the fit's grid.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Whichever the installed ArviZ uses.
+        """
+        return to_arviz(coefficients.draws_at(self._record, times))
+
+    def __repr__(self) -> str:
+        cohort = self._record.cohort
+        return (
+            f"<Fit of {', '.join(self.outcomes)} on {', '.join(self.terms)}: "
+            f"{cohort.subjects:,} subjects, {cohort.visits:,} visits>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a fit stored by `Fit.to_netcdf`. Nothing in the file is run.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+
+    Returns
+    -------
+    Fit
+    """
+    return Fit(storage.read(path))

@@ -1,0 +1,1 @@
+"""Parsing formulas, their history terms, and design matrices."""

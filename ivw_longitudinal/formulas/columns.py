@@ -1,0 +1,77 @@
+"""The data's columns, ready for an expression."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..data.visit_data import VisitData
+from ..errors import DataError, listing
+
+
+def as_category(column: pd.Series) -> pd.Series:
+    """Text as a category with only the levels in use; anything else as it is."""
+    if column.dtype.kind in "iufbMm":
+        return column
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column.astype("category")
+    if isinstance(column.cat.categories, pd.IntervalIndex):  # so that levels can be stored
+        column = column.cat.rename_categories(str)
+    return column.cat.remove_unused_categories()
+
+
+def as_numbers(values: pd.Series, text: str) -> Any:
+    """The values as floats; a category is an error."""
+    if values.dtype.kind not in "iufb":
+        first = values.iloc[0]
+        raise DataError(
+            f"{text!r} must be numeric, but holds {listing(values)}. For a yes-or-no value, "
+            f"compare it, as in I({text} == {str(first)!r})."
+        )
+    return values.to_numpy(dtype=float)
+
+
+def alias_frame(
+    columns: dict[str, Any], as_is: Collection[Any], data: VisitData, rows: NDArray[Any]
+) -> pd.DataFrame:
+    """Some rows of the data, with columns named by their aliases."""
+    values = {}
+    for alias, name in columns.items():
+        column = data.column(name, checked=name not in as_is)
+        values[alias] = as_category(pd.Series(column.array.take(rows), copy=False))
+    return pd.DataFrame(values, index=pd.RangeIndex(len(rows)), copy=False)
+
+
+def check_finite(values: NDArray[Any], label: str, data: VisitData, rows: NDArray[Any]) -> None:
+    """Refuse infinite and undefined values at some visits."""
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise DataError(
+            f"{label!r} is infinite or undefined in {data.name_visits(rows[bad])}. The usual "
+            "causes are an infinite value and the log of zero or less. Correct the values, list "
+            "them in missing=[...], or use a transform such as log1p."
+        )
+
+
+def recorded_visits(columns: dict[str, Any], data: VisitData) -> NDArray[Any]:
+    """Which visits record all of some columns."""
+    recorded = np.ones(data.n_visits, dtype=bool)
+    for name in columns.values():
+        recorded &= data.column(name, checked=False).notna().to_numpy()
+    return recorded
+
+
+def baseline_column(name: Any, as_is: Collection[Any], data: VisitData) -> pd.Series:
+    """A column that every subject has one value of."""
+    remedy = f"For its latest earlier value, write last({name})."
+    column = data.subject_column(name, checked=name not in as_is, remedy=remedy)
+    if column.isna().any():
+        raise DataError(
+            f"Column {name!r} is missing for subjects {listing(data.ids[column.isna()])}. Fill it "
+            "in (in the subjects table for those with no visits), or remove those subjects."
+        )
+    return as_category(column)

@@ -1,0 +1,191 @@
+"""An outcome formula, evaluated at the visits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..data.visit_data import VisitData
+from ..errors import DataError, ModelError, listing, warn
+from ..files.names import find_column
+from ..files.table import Table
+from .columns import alias_frame, as_numbers, check_finite
+from .expressions import evaluate
+from .rewriter import Rewriter
+from .terms import Terms, check_formula, responses
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """One outcome and its covariates at the complete visits, sorted by subject and time.
+
+    Make one with `Design.from_formula`.
+
+    Attributes
+    ----------
+    name : str
+        The outcome's label.
+    rows : ndarray
+        The positions of the visits in the data, so ``weights.values[rows]`` are their weights.
+    subject, time, y, offset : ndarray
+        For each visit.
+    x : ndarray
+        The covariates, (visit, term).
+    n_subjects : int
+        All the data's subjects, also those with no complete visit.
+    left_out : dict
+        The number of visits left out, by reason.
+    """
+
+    name: str
+    rows: NDArray[Any]
+    subject: NDArray[Any]
+    time: NDArray[Any]
+    y: NDArray[Any]
+    x: NDArray[Any]
+    offset: NDArray[Any]
+    n_subjects: int
+    left_out: dict[str, int]
+    expression: str
+    spec: Terms
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the columns of `x`."""
+        return self.spec.labels
+
+    @property
+    def varying(self) -> NDArray[Any]:
+        """For each term, whether it is outside ``constant(...)``."""
+        return self.spec.varying
+
+    @property
+    def covariates(self) -> list[Any]:
+        """The columns that the right side uses."""
+        return list(self.spec.rewriter.columns.values())
+
+    def by_subject(self, data: VisitData, remedy: str = "") -> NDArray[Any]:
+        """Get the covariates of each subject, with or without visits.
+
+        Parameters
+        ----------
+        data : VisitData
+            The visits, in which each covariate must be constant within subjects.
+        remedy : str
+            Advice to add to the error, should one vary.
+
+        Returns
+        -------
+        ndarray
+            (subject, term); NaN for a subject with a missing covariate.
+        """
+        columns = self.spec.rewriter.columns
+        frame = pd.DataFrame(
+            {a: data.subject_column(n, checked=False, remedy=remedy) for a, n in columns.items()},
+            index=pd.RangeIndex(data.n_subjects),
+        )
+        known = frame.notna().all(axis=1)
+        x = np.full((data.n_subjects, len(self.terms)), np.nan)
+        x[known.to_numpy()] = self.spec.matrix(frame[known].reset_index(drop=True))
+        return x
+
+    @classmethod
+    def from_formula(cls, formula: str, data: VisitData) -> list[Design]:
+        """Evaluate an outcome formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"log(bili) ~ age + sex"``.
+        data : VisitData
+            The visits.
+
+        Returns
+        -------
+        list of Design
+            One for each outcome on the formula's left side.
+        """
+        check_formula(formula, response=True)
+        return [_build(name, text, formula, data) for name, text in responses(formula).items()]
+
+
+def _build(name: str, expression: str, formula: str, data: VisitData) -> Design:
+    left, spec = Rewriter(data.frame.columns), Terms(formula, data.frame.columns)
+    code = left.rewrite(expression)
+    complete, left_out = np.ones(data.n_visits, dtype=bool), {}
+    for column in dict.fromkeys([*left.columns.values(), *spec.rewriter.columns.values()]):
+        lost = complete & data.column(column, checked=False).isna().to_numpy()
+        if lost.any():
+            left_out[f"missing {column}"] = int(lost.sum())
+            complete &= ~lost
+            if column not in left.columns.values():
+                warn(
+                    f"{lost.sum():,} visits are left out of the model of {name} because "
+                    f"{column!r} is missing: {data.name_visits(lost)}."
+                )
+    if not complete.any():
+        raise DataError(
+            f"No visit has every value that {formula!r} needs "
+            f"({', '.join(f'{count:,} {reason}' for reason, count in left_out.items())})."
+        )
+    rows = data.order if not left_out else data.order[complete[data.order]]
+    outcome = evaluate(code, alias_frame(left.columns, left.as_is, data, rows), name, left.columns)
+    frame = alias_frame(spec.rewriter.columns, spec.rewriter.as_is, data, rows)
+    y, x, offset = as_numbers(outcome, name), spec.matrix(frame), spec.offset(frame)
+    for label, values in ((name, y), *zip(spec.labels, x.T, strict=True), ("the offset", offset)):
+        check_finite(values, label, data, rows)
+    subject, time = data.subject_index[rows], data.times[rows]
+    return Design(
+        name, rows, subject, time, y, x, offset, data.n_subjects, left_out, expression, spec
+    )
+
+
+def _new_frame(rewriter: Rewriter, table: Table, complete: bool) -> pd.DataFrame:
+    values = {}
+    for alias, name in rewriter.columns.items():
+        found = find_column(name, table.frame.columns, "needed by the model")
+        values[alias] = table.frame[found] if name in rewriter.as_is else table.column(found)
+        lost = values[alias].isna().to_numpy()
+        if complete and lost.any():
+            raise DataError(
+                f"Column {found!r} is missing in {table.name_rows(lost)}. Fill it in, or remove "
+                "them."
+            )
+    return pd.DataFrame(values, index=table.frame.index)
+
+
+def new_covariates(stored: dict[str, Any], table: Table) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The model matrix and offset of new rows, under a fitted formula."""
+    spec = Terms.from_dict(stored)
+    frame = _new_frame(spec.rewriter, table, complete=True)
+    for alias, name in spec.rewriter.columns.items():
+        if alias not in stored["levels"] and frame[alias].dtype == object:
+            numbers = pd.to_numeric(frame[alias], errors="coerce")
+            if numbers.notna().all() and name not in spec.rewriter.as_is:
+                frame[alias] = numbers
+    x, offset = spec.matrix(frame), spec.offset(frame)
+    if x.shape[1] != len(spec.labels):
+        raise ModelError(
+            f"The new rows do not give the fit's terms, {listing(spec.labels, 10)}. Check that "
+            "each column holds numbers or categories as it did in the fit."
+        )
+    bad = ~np.isfinite(x).all(axis=1) | ~np.isfinite(offset)
+    if bad.any():
+        raise DataError(f"A term is infinite or undefined in {table.name_rows(bad)}.")
+    return x, offset
+
+
+def new_outcomes(expression: str, table: Table) -> NDArray[Any]:
+    """The outcome in new rows; NaN where it is missing."""
+    left = Rewriter(table.frame.columns)
+    code = left.rewrite(expression)
+    frame = _new_frame(left, table, complete=False)
+    y = as_numbers(evaluate(code, frame, expression, left.columns), expression)
+    recorded = frame.notna().all(axis=1).to_numpy()
+    if (bad := recorded & ~np.isfinite(y)).any():
+        raise DataError(f"{expression} is infinite or undefined in {table.name_rows(bad)}.")
+    return np.where(recorded, y, np.nan)

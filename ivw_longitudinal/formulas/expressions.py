@@ -1,0 +1,45 @@
+"""Evaluating the Python expressions inside a formula."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from ..errors import IVWError, ModelError
+
+FUNCTIONS = {"log1p": np.log1p, "expm1": np.expm1, "sqrt": np.sqrt, "abs": abs, "round": round}
+CALLABLE = {**TRANSFORMS, **FUNCTIONS}
+QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
+
+
+def guarded(work: Callable[[], Any], text: str, aliases: Mapping[str, Any]) -> Any:
+    """Run a user's expression, and explain a failure in their own words."""
+    try:
+        with np.errstate(all="ignore"):
+            return work()
+    except (IVWError, MemoryError):
+        raise
+    except Exception as error:
+        reason = re.sub(r"_[vh]\d+_", lambda m: str(aliases.get(m[0], m[0])), str(error))
+        raise ModelError(
+            f"{text!r} cannot be evaluated: {reason.splitlines()[0] if reason else repr(error)} "
+            "Check that its columns hold numbers where numbers are needed."
+        ) from error
+
+
+def evaluate(code: str, frame: pd.DataFrame, text: str, aliases: Mapping[str, Any]) -> pd.Series:
+    """Evaluate a rewritten expression that gives one value per row."""
+    names = {**CALLABLE, **{alias: frame[alias] for alias in frame.columns}}
+    value = guarded(lambda: eval(code, names), text, aliases)
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    value = value.__wrapped__ if metadata is not None else value
+    if isinstance(value, dict) or np.ndim(value) > 1:
+        raise ModelError(f"{text!r} gives several columns where one is needed.")
+    series = pd.Series(value, index=frame.index)
+    is_category = metadata is not None and metadata.kind.value == "categorical"
+    return series.astype("category") if is_category else series

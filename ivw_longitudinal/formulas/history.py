@@ -1,0 +1,150 @@
+"""Risk intervals, and a visit or censoring formula evaluated on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..data.visit_data import VisitData
+from ..errors import DataError, listing
+from .columns import as_category, baseline_column
+from .history_terms import Past
+from .intervals import risk_intervals
+from .terms import Terms, check_formula
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """What was known on each risk interval (start, stop], sorted by subject and time.
+
+    The intervals run from entry to the first visit, from visit to visit, and from the last
+    visit to the end of follow-up. Make one with `History.from_formula`.
+
+    Attributes
+    ----------
+    subject, start, stop : ndarray
+        For each interval.
+    visit : ndarray
+        The position in the data of the visit that ends the interval, or -1.
+    x : ndarray
+        The formula's values, (interval, term), without an intercept.
+    """
+
+    subject: NDArray[Any]
+    start: NDArray[Any]
+    stop: NDArray[Any]
+    visit: NDArray[Any]
+    x: NDArray[Any]
+    spec: Terms
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the columns of `x`."""
+        return self.spec.labels[1:]
+
+    @property
+    def groups(self) -> dict[str, list[int]]:
+        """The columns of `x` that belong to each term of the formula."""
+        return {name: [k - 1 for k in ks] for name, ks in list(self.spec.groups.items())[1:]}
+
+    @classmethod
+    def from_formula(cls, formula: str, data: VisitData, *, closed: bool = False) -> History:
+        """Evaluate a formula of ``last(...)``, ``n_visits()`` and baseline covariates.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"last(log(bili)) + age"``.
+        data : VisitData
+            The visits.
+        closed : bool
+            Let follow-up that ends on the day of a visit last an instant longer, so that
+            dropout comes after the visit.
+
+        Returns
+        -------
+        History
+        """
+        check_formula(formula, response=False)
+        spec = Terms(formula, data.frame.columns, history=True)
+        intervals = risk_intervals(data, closed)
+        subject = intervals.subject
+        columns = {
+            alias: baseline_column(name, spec.rewriter.as_is, data).array.take(subject)
+            for alias, name in spec.rewriter.columns.items()
+        }
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(subject)), copy=False)
+        past = Past(data, intervals, frame, spec.aliases)
+        for alias, call in spec.rewriter.history.items():
+            frame[alias] = call.term.values(call, past)
+        for alias in frame:
+            if frame[alias].dtype.kind not in "iufb":
+                frame[alias] = as_category(frame[alias])
+        x = spec.matrix(frame)[:, 1:]
+        for label, values in zip(spec.labels[1:], x.T, strict=True):
+            if (bad := ~np.isfinite(values)).any():
+                raise DataError(
+                    f"{label!r} is infinite or undefined for subjects "
+                    f"{listing(data.ids[subject[bad]])}. The usual cause is the log of zero or "
+                    "less. Correct the values, or use a transform such as log1p."
+                )
+        return cls(subject, intervals.start, intervals.stop, intervals.visit, x, spec)
+
+    def at_visits(self, values: NDArray[Any], data: VisitData, baseline: float) -> NDArray[Any]:
+        """Give each visit the value of the interval that it ends.
+
+        Parameters
+        ----------
+        values : ndarray
+            One per interval.
+        data : VisitData
+            The visits.
+        baseline : float
+            The value for baseline visits, which end no interval.
+
+        Returns
+        -------
+        ndarray
+            One value per visit, in the data's order.
+        """
+        result = np.full(data.n_visits + 1, baseline, dtype=float)
+        result[self.visit] = values  # intervals without a visit land in the spare last place
+        return result[:-1]
+
+    def inverse_weights(self, log_intensity: NDArray[Any], data: VisitData) -> NDArray[Any]:
+        """Turn intensities into weights: mean 1 over follow-up visits, and 1 at baseline.
+
+        Parameters
+        ----------
+        log_intensity : ndarray
+            At the end of each interval, up to a constant.
+        data : VisitData
+            The visits.
+
+        Returns
+        -------
+        ndarray
+            One weight per visit, in the data's order.
+        """
+        log_weight = -self.at_visits(log_intensity, data, np.inf)
+        return unit_mean(np.exp(log_weight - log_weight.max()), data)
+
+
+def unit_mean(weights: NDArray[Any], data: VisitData) -> NDArray[Any]:
+    """Scale follow-up weights to mean 1, and give baseline visits 1."""
+    return np.where(data.is_baseline, 1.0, weights / weights.mean(where=~data.is_baseline))
+
+
+def require_follow_up(data: VisitData) -> int:
+    """The number of follow-up visits, of which there must be some."""
+    count = int((~data.is_baseline).sum())
+    if not count:
+        raise DataError(
+            "There are no follow-up visits: every visit is at its subject's entry, so there is no "
+            "visit process to model. Check id, time and entry."
+        )
+    return count

@@ -1,0 +1,243 @@
+"""Formulas, their model matrices, and how they are stored without pickle."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.formula import SimpleFormula
+from formulaic.parser.types import Factor, Term
+
+from ..errors import DataError, ModelError, listing
+from ..validation import MAX_LEVELS, MAX_PARAMETERS, check_limit
+from .columns import as_numbers
+from .expressions import FUNCTIONS, QUOTED, evaluate, guarded
+from .rewriter import Rewriter
+from .state import decode, encode
+
+
+def _parse(text: str) -> Any:
+    try:
+        return formulaic.Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise ModelError(
+            f"The formula {text!r} cannot be read: {reason} Put comparisons and arithmetic "
+            "inside I(...), and names with spaces or signs in `backticks`."
+        ) from None
+
+
+def _source(factor: Factor) -> str:
+    return f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
+
+
+def _spread_constant(text: str) -> str:
+    """Rewrite constant(a * b) as constant(a) + constant(b) + constant(a):constant(b)."""
+    masked = QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    for match in reversed(list(re.finditer(r"(?<![\w.])constant\s*\(", masked))):
+        depth = np.cumsum([(c == "(") - (c == ")") for c in masked[match.end() - 1 :]])
+        if (depth == 0).any():
+            close = match.end() - 1 + int(np.argmax(depth == 0))
+            terms = _parse("0 + " + text[match.end() : close])
+            if not isinstance(terms, SimpleFormula) or not len(terms):
+                raise ModelError(f"In {text!r}, constant(...) must hold one or more terms.")
+            wrapped = (":".join(f"constant({_plain(f)})" for f in term.factors) for term in terms)
+            text = f"{text[: match.start()]}({' + '.join(wrapped)}){text[close + 1 :]}"
+    return text
+
+
+def _plain(factor: Factor) -> str:
+    return factor.expr if factor.expr.isidentifier() else _source(factor)
+
+
+def _unwrap(factor: Factor, function: str) -> str | None:
+    if factor.eval_method.value == "python" and factor.expr.startswith(f"{function}("):
+        return factor.expr[len(function) + 1 : -1]
+    return None
+
+
+def check_formula(formula: Any, *, response: bool) -> None:
+    """Refuse what is not formula text, or has the wrong number of sides."""
+    example = "'y ~ age + sex'" if response else "'last(y) + age'"
+    if not isinstance(formula, str):
+        raise ModelError(f"A formula must be text, such as {example}, not {formula!r}.")
+    left, tilde, _ = QUOTED.sub("_", formula).partition("~")
+    has_response = bool(tilde and left.strip()) and left.count("(") == left.count(")")
+    if has_response != response:
+        needs = "needs an outcome on the left of ~" if response else "takes nothing left of ~"
+        raise ModelError(f"The formula {formula!r} {needs}, as in {example}.")
+
+
+def responses(formula: str) -> dict[str, str]:
+    """The label and the expression of each outcome on a formula's left side."""
+    left = _parse(_spread_constant(formula)).lhs
+    if not isinstance(left, SimpleFormula) or any(len(term.factors) != 1 for term in left):
+        raise ModelError(f"In {formula!r}, separate several outcomes by +.")
+    return {term.factors[0].expr: _source(term.factors[0]) for term in left}
+
+
+class Terms:
+    """The right side of a formula, rewritten for the columns at hand.
+
+    The first call of `matrix` fixes category levels and the state of transforms.
+    """
+
+    def __init__(self, formula: str, available: Iterable[Any], *, history: bool = False):
+        self.formula, self.rewriter = formula, Rewriter(available, allow_history=history)
+        parsed = _parse(formula if history else _spread_constant(formula))
+        parsed = getattr(parsed, "rhs", parsed)
+        if not isinstance(parsed, SimpleFormula):
+            raise ModelError(
+                f"The formula {formula!r} has several parts. Random effects such as (1 | id) are "
+                "not needed: errors are clustered by subject."
+            )
+        self.offsets: dict[str, str] = {}
+        # For each rewritten term: its label, its factors' labels, and whether it is constant.
+        self._terms: dict[Term, tuple[str, dict[str, str], bool]] = {}
+        if history:  # the baseline intensity is the intercept, whatever the formula says
+            self._terms[Term([Factor("1", eval_method="literal")])] = ("1", {}, False)
+        for term in parsed:
+            self._add(term, history)
+        if not self._terms:
+            raise ModelError(f"The formula {formula!r} has no terms.")
+        self._spec: Any = formulaic.ModelSpec(
+            formula=SimpleFormula(sorted(self._terms, key=lambda term: term.degree)),
+            output="numpy",
+            na_action="ignore",
+        )
+        self.labels: list[str] = []
+        self.groups: dict[str, list[int]] = {}
+        self.varying = np.zeros(0, dtype=bool)
+
+    def _add(self, term: Term, history: bool) -> None:
+        offset = _unwrap(term.factors[0], "offset")
+        if offset is not None and len(term.factors) == 1 and not history:
+            self.offsets[str(term)] = self.rewriter.rewrite(offset)
+            return
+        factors, labels, constant = [], {}, False
+        for factor in term.factors:
+            inner = None if history else _unwrap(factor, "constant")
+            constant |= inner is not None
+            if factor.eval_method.value == "literal" or inner == "1":
+                factors.append(Factor(inner or factor.expr, eval_method="literal"))
+                continue
+            code = self.rewriter.rewrite(inner or _source(factor))
+            factors.append(Factor(code, eval_method="python"))
+            labels[code] = factor.expr
+        rewritten = Term(factors)
+        if rewritten in self._terms and labels:
+            raise ModelError(
+                f"Terms {self._terms[rewritten][0]!r} and {str(term)!r} are the same, and so "
+                "collinear. Keep one."
+            )
+        self._terms[rewritten] = (str(term), labels, constant)
+
+    @property
+    def aliases(self) -> dict[str, Any]:
+        """What each alias stands for."""
+        calls = {alias: call.text for alias, call in self.rewriter.history.items()}
+        return {**self.rewriter.columns, **calls}
+
+    def offset(self, frame: pd.DataFrame) -> Any:
+        """The sum of the offsets."""
+        total = np.zeros(len(frame))
+        for text, code in self.offsets.items():
+            total += as_numbers(evaluate(code, frame, text, self.aliases), text)
+        return total
+
+    def matrix(self, frame: pd.DataFrame) -> Any:
+        """The model matrix of a frame whose columns are the aliases."""
+        if not self.labels:
+            self._check_size(frame)
+        for code, (_, state) in self._spec.encoder_state.items():
+            if "categories" in state:
+                self._check_seen(code, frame, state["categories"])
+        # formulaic takes its number of rows from the columns.
+        frame = frame if len(frame.columns) else frame.assign(_=0)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            result = guarded(
+                lambda: self._spec.get_model_matrix(frame, context=FUNCTIONS),
+                self.formula,
+                self.aliases,
+            )
+        if not self.labels:
+            self._spec = result.model_spec
+            self._label()
+        return guarded(lambda: np.asarray(result, dtype=float), self.formula, self.aliases)
+
+    def _factors(self) -> dict[str, str]:
+        return {
+            code: text for _, labels, _ in self._terms.values() for code, text in labels.items()
+        }
+
+    def _check_size(self, frame: pd.DataFrame) -> None:
+        levels = {}
+        for code, text in self._factors().items():
+            if code.startswith("C(") or (code in frame and frame[code].dtype.kind not in "iufb"):
+                values = evaluate(code, frame, text, self.aliases)
+                if values.dtype.kind in "Mm":
+                    raise DataError(f"{text!r} holds dates or durations. Convert it to numbers.")
+                levels[code] = values.nunique()
+                remedy = "Merge levels, or check whether it should be a number."
+                check_limit(f"The number of levels of {text!r}", levels[code], MAX_LEVELS, remedy)
+                if levels[code] < 2:
+                    raise DataError(
+                        f"Term {text!r} is constant: it is {listing(values)} in every row used. "
+                        "Drop it."
+                    )
+        width = sum(
+            int(np.prod([float(levels.get(code, 2) - 1) for code in labels]))
+            for _, labels, _ in self._terms.values()
+        )
+        check_limit("The number of terms", width, MAX_PARAMETERS, "Drop terms or merge levels.")
+
+    def _check_seen(self, code: str, frame: pd.DataFrame, levels: list[Any]) -> None:
+        text = self._factors()[code]
+        values = evaluate(code, frame, text, self.aliases)
+        unseen = ~values.isin(levels)
+        if unseen.any():
+            raise DataError(
+                f"{text!r} has categories that the fit has not seen: {listing(values[unseen])}. "
+                f"Use one of {listing(levels, 20)}."
+            )
+
+    def _label(self) -> None:
+        names, varying = self._spec.column_names, []
+        for term, columns in self._spec.term_indices.items():
+            text, labels, constant = self._terms[term]
+            pattern = "|".join(map(re.escape, sorted(labels, key=len, reverse=True))) or "$^"
+            self.groups[text] = list(columns)
+            for k in columns:
+                self.labels.append(re.sub(pattern, lambda m, to=labels: to[m[0]], names[k]))  # type: ignore[misc]
+                varying.append(not constant)
+        self.varying = np.array(varying)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All that is needed to build the same matrix again, as JSON values."""
+        encoders = self._spec.encoder_state.items()
+        return {
+            "formula": self.formula,
+            "columns": encode(list(self.rewriter.columns.values())),
+            "as_is": encode(sorted(self.rewriter.as_is)),
+            "transforms": encode(self._spec.transform_state),
+            "levels": {k: encode(v["categories"]) for k, (_, v) in encoders if "categories" in v},
+            "labels": self.labels,
+        }
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Terms:
+        """The inverse of `to_dict`."""
+        terms = cls(stored["formula"], decode(stored["columns"]))
+        terms._spec.transform_state.update(decode(stored["transforms"]))
+        for code, levels in stored["levels"].items():
+            state = {"categories": decode(levels)}
+            terms._spec.encoder_state[code] = (Factor.Kind.CATEGORICAL, state)
+        terms.labels = stored["labels"]
+        return terms

@@ -1,0 +1,48 @@
+"""An expression's value at each visit, or for each subject."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..data.visit_data import VisitData
+from ..validation import MAX_LEVELS, check_limit
+from .columns import alias_frame, as_numbers, baseline_column, check_finite, recorded_visits
+from .expressions import evaluate
+from .rewriter import Rewriter
+
+
+def visit_values(expression: str, data: VisitData) -> NDArray[Any]:
+    """An expression at each visit; NaN where one of its columns is missing."""
+    rewriter = Rewriter(data.frame.columns)
+    code = rewriter.rewrite(expression)
+    rows = np.flatnonzero(recorded_visits(rewriter.columns, data))
+    frame = alias_frame(rewriter.columns, rewriter.as_is, data, rows)
+    values = np.full(data.n_visits, np.nan)
+    values[rows] = as_numbers(evaluate(code, frame, expression, rewriter.columns), expression)
+    check_finite(values[rows], expression, data, rows)
+    return values
+
+
+def subject_values(expression: str, data: VisitData) -> pd.Series:
+    """An expression of baseline columns, for each subject."""
+    rewriter = Rewriter(data.frame.columns)
+    code = rewriter.rewrite(expression)
+    columns = {
+        a: baseline_column(name, rewriter.as_is, data) for a, name in rewriter.columns.items()
+    }
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(data.n_subjects))
+    return evaluate(code, frame, expression, rewriter.columns)
+
+
+def subject_strata(strata: Any, data: VisitData) -> tuple[NDArray[Any], list[str]]:
+    """Each subject's stratum number, and the strata's labels."""
+    names = [strata] if isinstance(strata, str) else list(strata)
+    columns = [subject_values(name, data).astype(str) for name in names]
+    labels = columns[0].str.cat(columns[1:], sep=", ") if len(columns) > 1 else columns[0]
+    codes, levels = pd.factorize(labels, sort=True)
+    check_limit("The number of strata", len(levels), MAX_LEVELS, "Merge levels.")
+    return codes, list(levels)

@@ -1,0 +1,1 @@
+"""Running a model's stages, and recording what they gave."""

@@ -1,0 +1,154 @@
+"""Turning fitted stages into a record."""
+
+from __future__ import annotations
+
+import platform
+import sys
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._version import __version__
+from ..data.visit_data import VisitData
+from ..describe import describe
+from ..links import as_link, inverse_of
+from ..numerics import Array
+from ..protocols import FittedOutcome, Weighting
+from ..results.record import Cohort, Components, Outcome, Parameters, Settings, Table, Tables
+from ..weights.checks import check_weights
+from .stages import Weights
+from .uncertainty import Errors
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "formulaic", "statsmodels")
+
+
+def cohort_of(data: VisitData) -> Cohort:
+    """Describe the data."""
+    return Cohort(
+        id=str(data.id),
+        time=str(data.time),
+        time_label=data.time_label,
+        span=data.span,
+        subjects=data.n_subjects,
+        visits=data.n_visits,
+        baseline_visits=int(data.is_baseline.sum()),
+        left_out=dict(data.left_out),
+        notes=tuple(data.notes),
+    )
+
+
+def settings_of(data: VisitData, model: dict[str, str], seed: int, ci_prob: float) -> Settings:
+    """Describe the call."""
+    versions = {
+        "ivw_longitudinal": __version__,
+        "python": platform.python_version(),
+        **{name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules},
+    }
+    given = {name: describe(value) for name, value in data.settings.items() if value is not None}
+    return Settings(given, model, seed, ci_prob, versions)
+
+
+def parameters_of(fits: Sequence[FittedOutcome], errors: Errors | None, grid: Array) -> Parameters:
+    """Gather the coefficients."""
+    estimate = np.concatenate([np.ravel(fit.curves.coefficients) for fit in fits]).astype(float)
+    if errors is None:
+        return Parameters(estimate, grid)
+    return Parameters(estimate, grid, errors.sampling, errors.bias, errors.draws)
+
+
+def outcomes_of(fits: Sequence[FittedOutcome]) -> tuple[Outcome, ...]:
+    """Describe each outcome's model."""
+    starts = np.cumsum([0, *(np.size(fit.curves.coefficients) for fit in fits)]).tolist()
+    return tuple(_outcome(fit, key, starts[key]) for key, fit in enumerate(fits))
+
+
+def _outcome(fit: FittedOutcome, key: int, start: int) -> Outcome:
+    design, components = fit.design, None
+    if fit.components is not None:
+        components = Components(
+            tuple(map(tuple, np.asarray(fit.components.coefficients).tolist())),
+            tuple(fit.components.space.breaks.tolist()),
+            int(fit.components.order),
+            float(fit.noise_variance or 0.0),
+        )
+    return Outcome(
+        key=key,
+        start=start,
+        name=design.name,
+        expression=design.expression,
+        terms=tuple(design.terms),
+        varying=tuple(design.varying.tolist()),
+        breaks=tuple(fit.curves.space.breaks.tolist()),
+        order=int(fit.curves.order),
+        link=as_link(fit.link),
+        formula=design.spec.to_dict(),
+        visits=len(design.y),
+        left_out=design.left_out,
+        components=components,
+    )
+
+
+def tables_of(data: VisitData, weights: Weights, fits: Sequence[FittedOutcome]) -> Tables:
+    """Each stage's Datasets. The large ones are made when they are first needed."""
+    final = weights.final or Weighting(np.ones(data.n_visits))
+    tables: dict[str, Table] = {
+        "subjects": partial(_subjects, data),
+        "weights": partial(_weights, data, final, weights),
+        "weight_checks": partial(check_weights, final, data),
+    }
+    for factor, part in weights.factors.items():
+        tables[f"{factor.name}_model"] = xr.Dataset() if part.dataset is None else part.dataset
+        tables[f"{factor.name}_checks"] = part.checks
+    for position, step in enumerate(weights.steps.values(), 1):
+        tables[f"step_{position}"] = step.dataset
+    for key, fit in enumerate(fits):
+        tables[f"outcome_model_{key}"] = xr.Dataset() if fit.dataset is None else fit.dataset
+        tables[f"residuals_{key}"] = partial(_residuals, data, fit, final.values)
+    return Tables(tables)
+
+
+def _subjects(data: VisitData) -> xr.Dataset:
+    return xr.Dataset(
+        {"entry": ("subject", data.entry), "end": ("subject", data.end)},
+        {"subject": data.ids.to_numpy()},
+    )
+
+
+def _visit_coords(data: VisitData, rows: Any) -> dict[str, Any]:
+    return {
+        "visit": data.rows[rows],
+        "subject": ("visit", data.ids.to_numpy()[data.subject_index[rows]]),
+        "time": ("visit", data.times[rows]),
+    }
+
+
+def _weights(data: VisitData, final: Weighting, weights: Weights) -> xr.Dataset:
+    factors = {f"{factor.name}_weight": part for factor, part in weights.factors.items()}
+    parts = {"weight": final, **factors, **weights.steps}
+    columns = {name: ("visit", part.values) for name, part in parts.items()}
+    coords = {**_visit_coords(data, slice(None)), "is_baseline": ("visit", data.is_baseline)}
+    return xr.Dataset(columns, coords).copy(deep=True)
+
+
+def _residuals(data: VisitData, fit: FittedOutcome, weights: Array) -> xr.Dataset:
+    design = fit.design
+    fitted = inverse_of(fit.link)(fit.curves.predict(design.x, design.time) + design.offset)
+    order = np.argsort(design.rows, kind="stable")
+    columns = {
+        "observed": design.y,
+        "fitted": fitted,
+        "residual": design.y - fitted,
+        "weight": weights[design.rows],
+        "offset": design.offset,
+        "subject_index": design.subject,
+    }
+    return xr.Dataset(
+        {
+            **{name: ("visit", values[order]) for name, values in columns.items()},
+            "covariate": (("visit", "term"), design.x[order]),
+        },
+        {**_visit_coords(data, design.rows[order]), "term": design.terms},
+    )

@@ -1,0 +1,82 @@
+"""One fit, from the data to its record."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import xarray as xr
+
+from ..data.visit_data import VisitData
+from ..errors import IVWError, collect_warnings, warn
+from ..numerics import Array
+from ..outcome.varying import VaryingCoefficient
+from ..parallel import single_threaded
+from ..protocols import OutcomeModel, Uncertainty
+from ..results.coefficients import at
+from ..results.record import Record
+from ..uncertainty.jackknife import Jackknife
+from ..weights.checks import warn_if_dominated
+from .recording import cohort_of, outcomes_of, parameters_of, settings_of, tables_of
+from .stages import Stages, fit_outcomes, weigh
+from .support import warn_if_sparse
+from .uncertainty import joint_estimate, quantify
+
+
+def run(
+    stages: Stages,
+    method: Uncertainty | None,
+    data: VisitData,
+    grid: Array,
+    seed: int,
+    ci_prob: float,
+    description: dict[str, str],
+) -> Record:
+    """Fit every stage."""
+    with single_threaded(), collect_warnings() as messages:
+        weights = weigh(stages, data)
+        if weights.final is not None:
+            warn_if_dominated(weights.final.values, data)
+        fits = fit_outcomes(stages, data, weights.final)
+        for outcome in fits:
+            warn_if_sparse(outcome, data)
+        errors = None
+        if method is not None:
+            errors = quantify(method, joint_estimate(stages, data, fits), fits, seed)
+    for message in messages:
+        warn(message)
+    record = Record(
+        cohort=cohort_of(data),
+        settings=settings_of(data, description, seed, ci_prob),
+        outcomes=outcomes_of(fits),
+        factors=tuple(weights.factors),
+        weighted=weights.final is not None,
+        draws=errors.kind if errors else None,
+        warnings=(*data.warnings, *messages),
+        parameters=parameters_of(fits, errors, grid),
+        tables=tables_of(data, weights, fits),
+    )
+    if not record.weighted:
+        return record
+    unweighted = partial(_unweighted, record, stages.outcomes, data)
+    return replace(record, tables=record.tables.replace(unweighted=unweighted))
+
+
+def _unweighted(
+    record: Record, outcomes: Sequence[OutcomeModel], data: VisitData
+) -> xr.Dataset | None:
+    """The curves without weights; by least squares if these outcome models need them."""
+    plain = [
+        VaryingCoefficient(f"{o.expression} ~ {o.formula['formula'].partition('~')[2]}")
+        for o in record.outcomes
+    ]
+    method = Jackknife() if record.draws else None
+    grid, level = record.parameters.grid, record.settings.ci_prob
+    for models in (outcomes, plain):
+        try:
+            with collect_warnings():
+                return at(run(Stages(models, {}, ()), method, data, grid, 0, level, {}))
+        except IVWError:
+            continue
+    return None

@@ -1,0 +1,107 @@
+"""The weights, then the outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..data.visit_data import VisitData
+from ..errors import ConvergenceError, ModelError, listing
+from ..protocols import FittedOutcome, OutcomeModel, VisitModel, Weighting, WeightStep, as_weighting
+from ..results.record import Factor
+
+
+@dataclass(frozen=True)
+class Stages:
+    """The components that make an estimate."""
+
+    outcomes: Sequence[OutcomeModel]
+    factors: Mapping[Factor, VisitModel]
+    steps: Sequence[WeightStep]
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The final weighting, or None without any, and each factor and step on the way."""
+
+    final: Weighting | None
+    factors: dict[Factor, Weighting]
+    steps: dict[str, Weighting]
+
+
+def component_name(component: Any) -> str:
+    """A function's name, or an object's class."""
+    return str(getattr(component, "__name__", type(component).__name__)).strip("<>")
+
+
+def weigh(stages: Stages, data: VisitData) -> Weights:
+    """Multiply the factors, then apply the steps in order."""
+    factors = {
+        factor: as_weighting(part.fit(data), data, component_name(part))
+        for factor, part in stages.factors.items()
+    }
+    values, steps, unexplained = np.ones(data.n_visits), {}, []
+    for part in factors.values():
+        values *= part.values
+    for position, step in enumerate(stages.steps, 1):
+        name, result = component_name(step), step(values.copy(), data)
+        if not isinstance(result, Weighting):
+            unexplained.append(name)
+        steps[f"step_{position}_{name}"] = result = as_weighting(result, data, name)
+        values = result.values
+    parts = [*factors.values(), *steps.values()]
+    if not parts:
+        return Weights(None, factors, steps)
+    targets = [part.target for part in parts if part.target is not None]
+    final = Weighting(
+        values,
+        target=(lambda s, t: np.prod([f(s, t) for f in targets], axis=0)) if targets else None,
+        covariates=tuple(name for part in parts for name in part.covariates),
+        history=next((part.history for part in parts if part.history is not None), None),
+        unexplained=tuple(unexplained),
+    )
+    return Weights(as_weighting(final, data, "The product of the weights"), factors, steps)
+
+
+def fit_outcomes(stages: Stages, data: VisitData, weights: Weighting | None) -> list[FittedOutcome]:
+    """Fit every outcome, and check that the results belong together."""
+    fits: list[FittedOutcome] = []
+    for outcome in stages.outcomes:
+        own = None if weights is None else replace(weights, values=weights.values.copy())
+        result = outcome.fit(data, own)
+        results = list(result) if isinstance(result, Sequence) else [result]
+        if not results or not all(isinstance(fit, FittedOutcome) for fit in results):
+            raise ModelError(f"{component_name(outcome)}.fit must return an ivw.FittedOutcome.")
+        fits += results
+    names = [fit.design.name for fit in fits]
+    if len(set(names)) < len(names) or any(f.design.terms != fits[0].design.terms for f in fits):
+        raise ModelError(
+            "Outcomes fitted together need different names and the same terms, but these are "
+            f"{'; '.join(f'{f.design.name} with {f.design.terms}' for f in fits)}. Fit them apart."
+        )
+    for fit in fits:
+        _check_outcome(fit, data, weights)
+    return fits
+
+
+def _check_outcome(fit: FittedOutcome, data: VisitData, weights: Weighting | None) -> None:
+    design, curves = fit.design, fit.curves
+    shape = (len(design.terms), curves.space.size)
+    if np.shape(curves.coefficients) != shape or not np.allclose(curves.space.span, data.span):
+        raise ModelError(
+            f"The curves of {design.name!r} must have coefficients of shape {shape}, and breaks "
+            f"from {data.span[0]:g} to {data.span[1]:g}."
+        )
+    if not np.isfinite(curves.coefficients).all():
+        raise ConvergenceError(f"The curves of {design.name!r} are not finite.")
+    if weights is not None and (
+        extra := [c for c in weights.covariates if c not in design.covariates]
+    ):
+        raise ModelError(
+            f"The weights are stabilised by {listing(extra)}, which the model of {design.name} "
+            "does not have as a covariate. That would bias the fit. Remove it from the numerator, "
+            "or add it to the outcome formula."
+        )

@@ -1,0 +1,154 @@
+"""The joint uncertainty of all outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..data.visit_data import VisitData
+from ..errors import ConvergenceError, DataError, ModelError
+from ..numerics import Array
+from ..numerics.solves import square_root
+from ..numerics.splines import SplineSpace
+from ..protocols import Estimate, FittedOutcome, Spread, Uncertainty
+from .stages import Stages, component_name, fit_outcomes, weigh
+
+_NORMAL_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The sampling covariance, any allowance for smoothing bias, and draws that have both."""
+
+    sampling: Array
+    bias: Array | None
+    draws: Array
+    kind: str
+
+
+def _flat(parts: Sequence[Array]) -> Array:
+    flat = [np.asarray(part, dtype=float).reshape(len(part), -1) for part in parts]
+    return flat[0] if len(flat) == 1 else np.hstack(flat)
+
+
+def _perturbed(fit: FittedOutcome, n: int, multiplier: float) -> Array:
+    """The coefficients when each subject in turn gets another multiplier."""
+    step = max(1, 2_000_000 // n)
+    return np.concatenate(
+        [
+            fit.refit(1 + (multiplier - 1) * np.eye(min(step, n - k), n, k))
+            for k in range(0, n, step)
+        ]
+    )
+
+
+def _influence(fit: FittedOutcome, n: int) -> Array:
+    if fit.influence is not None:
+        return fit.influence()
+    return (_perturbed(fit, n, 1.001) - _perturbed(fit, n, 0.999)) / 0.002
+
+
+def _data_order(fits: Sequence[FittedOutcome], n: int) -> Array:
+    # Keys that no change of labels, row order or units can reorder.
+    design = fits[0].design
+    residual = design.y - design.offset - fits[0].curves.predict(design.x, design.time)
+    return np.argsort(np.bincount(design.subject, residual, n), kind="stable")
+
+
+def _resample(
+    stages: Stages, data: VisitData, layout: list[tuple[list[str], SplineSpace]], subjects: Array
+) -> Array:
+    sample = data.resample(subjects)
+    parts = []
+    for fit, (terms, space) in zip(
+        fit_outcomes(stages, sample, weigh(stages, sample).final), layout, strict=True
+    ):
+        if fit.design.terms != terms:
+            raise DataError("A category has no subject in the resample. Merge rare levels.")
+        # The resample may have chosen other knots; project onto the original ones.
+        nodes, widths = space.quadrature(*space.span)
+        basis = space.dense(nodes)
+        weighted = basis.T * widths
+        parts.append(np.linalg.solve(weighted @ basis, weighted @ fit.curves.at(nodes).T).T.ravel())
+    return np.concatenate(parts)
+
+
+def joint_estimate(stages: Stages, data: VisitData, fits: Sequence[FittedOutcome]) -> Estimate:
+    """All outcomes as one vector, for an uncertainty method."""
+    n = data.n_subjects
+
+    def each(work: Callable[[FittedOutcome], Array]) -> Array:
+        return _flat([work(fit) for fit in fits])
+
+    layout = [(fit.design.terms, fit.curves.space) for fit in fits]
+    return Estimate(
+        parameters=each(lambda fit: np.asarray(fit.curves.coefficients)[None])[0],
+        ids=data.ids,
+        refit=lambda multipliers: each(lambda fit: fit.refit(multipliers)),
+        influence=lambda: each(lambda fit: _influence(fit, n)),
+        leave_one_out=lambda: each(
+            lambda fit: fit.leave_one_out() if fit.leave_one_out else _perturbed(fit, n, 0)
+        ),
+        resample=partial(_resample, stages, data, layout),
+        order=lambda: _data_order(fits, n),
+    )
+
+
+def quantify(
+    method: Uncertainty, estimate: Estimate, fits: Sequence[FittedOutcome], seed: int
+) -> Errors:
+    """Run an uncertainty method, and fill in the draws or the covariance that it does not give."""
+    rng, size = np.random.default_rng(seed), len(estimate.parameters)
+    spread = method.quantify(estimate, rng)
+    _check_spread(spread, size, component_name(method))
+    draws, covariance = spread.draws, spread.covariance
+    if covariance is None:
+        covariance = np.atleast_2d(np.cov(np.asarray(draws), rowvar=False))
+    biased = any(fit.bias_covariance is not None for fit in fits)
+    bias = _joint_bias(fits, covariance) if biased else None
+    if draws is not None:
+        if bias is not None:
+            draws = draws + rng.standard_normal(draws.shape) @ square_root(bias).T
+        return Errors(covariance, bias, draws, "bootstrap draws")
+    root = square_root(covariance if bias is None else covariance + bias)
+    draws = estimate.parameters + rng.standard_normal((_NORMAL_DRAWS, size)) @ root.T
+    return Errors(covariance, bias, draws, "parametric bootstrap draws")
+
+
+def _joint_bias(fits: Sequence[FittedOutcome], covariance: Array) -> Array:
+    """The outcomes' allowances for smoothing bias, as correlated as their estimates are."""
+    blocks = [
+        np.zeros((np.size(fit.curves.coefficients),) * 2)
+        if fit.bias_covariance is None
+        else fit.bias_covariance
+        for fit in fits
+    ]
+    count, size = len(blocks), len(blocks[0])
+    if count == 1 or any(len(block) != size for block in blocks):
+        return block_diag(*blocks)
+    se = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    scaled = (covariance / np.outer(se, se)).reshape(count, size, count, size)
+    correlation = np.einsum("akbk->ab", scaled) / size
+    np.fill_diagonal(correlation, 1)
+    roots = np.vstack([square_root(block) for block in blocks])
+    return roots @ roots.T * np.kron(correlation, np.ones((size, size)))
+
+
+def _check_spread(spread: Any, size: int, name: str) -> None:
+    if isinstance(spread, Spread):
+        draws, covariance = spread.draws, spread.covariance
+        given = [part for part in (draws, covariance) if part is not None]
+        draws_fit = draws is None or (np.shape(draws)[1:] == (size,) and len(draws) > 1)
+        if given and draws_fit and (covariance is None or np.shape(covariance) == (size, size)):
+            if not all(np.isfinite(part).all() for part in given):
+                raise ConvergenceError(f"{name} gave draws or a covariance that are not finite.")
+            return
+    raise ModelError(
+        f"{name}.quantify must return an ivw.Spread with draws of shape (draws, {size}) or a "
+        f"covariance of shape ({size}, {size})."
+    )

@@ -1,0 +1,51 @@
+"""Several fits side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError, listing, warn
+from ..fit import Fit
+from ..results.labels import stack
+
+
+def compare(fits: Mapping[str, Fit], times: ArrayLike | None = None, **options: Any) -> xr.Dataset:
+    """Put the curves of several fits in one Dataset, which `plot_coefficients` draws.
+
+    Parameters
+    ----------
+    fits : dict of Fit
+        By name. Terms that not all of them have are left out, with a warning.
+    times : array, optional
+        By default 101 times across the span that they share.
+    **options
+        As in `Fit.at`.
+
+    Returns
+    -------
+    Dataset
+        Like ``fit.coefficients``, with a ``model`` dimension.
+    """
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
+        raise ModelError("compare needs a dict of fits, such as {'weighted': fit, 'plain': other}.")
+    first, *_ = every = list(fits.values())
+    shared = [term for term in first.terms if all(term in fit.terms for fit in every)]
+    low, high = max(fit.span[0] for fit in every), min(fit.span[1] for fit in every)
+    if not shared or low >= high:
+        raise ModelError("These fits share no term, or no stretch of time.")
+    if any(len(fit.outcomes) > 1 for fit in every) and any(
+        f.outcomes != first.outcomes for f in every
+    ):
+        raise ModelError("These fits have different outcomes. Take one from each with fit.select.")
+    if dropped := [term for fit in every for term in fit.terms if term not in shared]:
+        warn(f"Terms {listing(dropped)} are not in every fit, and are left out of the comparison.")
+    grid = np.linspace(low, high, 101) if times is None else times
+    curves = [fit.at(grid, **options).sel(term=shared) for fit in every]
+    if any("se" not in part for part in curves):
+        curves = [part[["estimate"]] for part in curves]
+    return stack(curves, "model", list(fits))

@@ -1,0 +1,1 @@
+"""Showing a fit as text and as a page. Nothing here estimates."""

@@ -1,0 +1,91 @@
+"""Titled tables and notes, as text and as HTML."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from html import escape
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+# Notebooks would read a user's $ signs as mathematics.
+PLAIN_TEXT = "tex2jax_ignore mathjax_ignore"
+_WIDTH = 88
+Section: TypeAlias = pd.DataFrame | Mapping[str, Any] | list[str]
+
+
+class Summary:
+    """Titled tables and notes. Print it, or let a notebook show it.
+
+    Attributes
+    ----------
+    tables : dict of DataFrame
+        The tables, by title.
+    """
+
+    def __init__(self, sections: Mapping[str, Section]):
+        self._sections = {title: body for title, body in sections.items() if len(body)}
+        self.tables = {k: v for k, v in self._sections.items() if isinstance(v, pd.DataFrame)}
+
+    def as_text(self) -> str:
+        """Give the summary as plain text."""
+        lines = ["Time-varying coefficients".center(_WIDTH).rstrip(), "=" * _WIDTH]
+        for title, body in self._sections.items():
+            lines += [title, "-" * _WIDTH]
+            if isinstance(body, pd.DataFrame):
+                lines.append(_formatted(body).to_string())
+            elif isinstance(body, Mapping):
+                pad = max(map(len, body)) + 2
+                lines += [_wrap(str(value), f"{name + ':':<{pad}}") for name, value in body.items()]
+            else:
+                lines += [_wrap(item, "- ") for item in body]
+            lines.append("")
+        return "\n".join([*lines[:-1], "=" * _WIDTH])
+
+    def as_html(self) -> str:
+        """Give the summary as an HTML fragment."""
+        parts = (
+            f"<h4>{escape(title)}</h4>{section_html(body)}"
+            for title, body in self._sections.items()
+        )
+        return f'<div class="{PLAIN_TEXT}">{"".join(parts)}</div>'
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
+
+
+def _wrap(text: str, lead: str) -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    def text(value: Any, name: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        if str(name).startswith(("p_", "p ")):
+            return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+        return f"{value:.4g}"
+
+    return table.apply(lambda column: column.map(lambda v: text(v, column.name))).rename_axis(None)
+
+
+def section_html(body: Section) -> str:
+    """A table or list, escaped."""
+    if isinstance(body, pd.DataFrame):
+        with pd.option_context("display.max_colwidth", None):
+            return _formatted(body).to_html(border=0)
+    if isinstance(body, Mapping):
+        return html_table(body)
+    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in body)}</ul>"
+
+
+def html_table(pairs: Mapping[str, Any], caption: str = "") -> str:
+    """A table of names and values, escaped."""
+    cell = ' style="text-align:left;vertical-align:top"'
+    rows = "".join(
+        f"<tr><th{cell}>{escape(str(name))}</th><td{cell}>{escape(str(value))}</td></tr>"
+        for name, value in pairs.items()
+    )
+    title = f"<caption>{escape(caption)}</caption>" if caption else ""
+    return f'<table class="{PLAIN_TEXT}">{title}{rows}</table>'

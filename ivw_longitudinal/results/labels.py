@@ -1,0 +1,61 @@
+"""Turning arrays into labelled results, for one outcome or several."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..numerics import Array
+from ..validation import check_fraction, check_times
+from .curves import OutcomeCurves
+from .record import Record
+
+
+def stack(parts: Sequence[xr.Dataset], dim: str, labels: Sequence[Any]) -> xr.Dataset:
+    """Join Datasets of one shape along a new dimension."""
+    joined = xr.concat(
+        parts,
+        dim,
+        data_vars="all",
+        coords="minimal",
+        compat="override",
+        join="exact",
+        combine_attrs="drop_conflicts",
+    )
+    return joined.assign_coords({dim: list(labels)})
+
+
+def dataset(
+    values: Mapping[str, Array], dims: tuple[str, ...], coords: Any, **attrs: Any
+) -> xr.Dataset:
+    """Arrays that share their dimensions."""
+    return xr.Dataset({name: (dims, part) for name, part in values.items()}, coords, attrs)
+
+
+def each_outcome(record: Record, work: Callable[[OutcomeCurves], xr.Dataset]) -> xr.Dataset:
+    """A result for each outcome; with several, along an ``outcome`` dimension."""
+    parts = [work(OutcomeCurves(outcome, record.parameters)) for outcome in record.outcomes]
+    return parts[0] if len(parts) == 1 else stack(parts, "outcome", record.names)
+
+
+def level_of(record: Record, ci_prob: float | None) -> float:
+    """The level asked for, or the fit's."""
+    level = record.settings.ci_prob if ci_prob is None else ci_prob
+    check_fraction("ci_prob", level)
+    return float(level)
+
+
+def grid_of(record: Record, times: Any) -> Array:
+    """The times asked for, or the fit's."""
+    return record.parameters.grid if times is None else check_times(times, record.cohort.span)
+
+
+def time_coords(record: Record, times: Array) -> dict[str, Any]:
+    """The times with their label, and the number at risk at each."""
+    entered = np.searchsorted(np.sort(record.subjects["entry"].values), times, "right")
+    gone = np.searchsorted(np.sort(record.subjects["end"].values), times, "left")
+    label = {"long_name": record.time_label}
+    return {"time": ("time", times, label), "at_risk": ("time", entered - gone)}

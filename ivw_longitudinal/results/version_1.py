@@ -1,0 +1,58 @@
+"""Opening fits of stored format 1."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import warn
+from ..links import as_link
+from .record import CENSORING, VISIT, Cohort, Settings
+
+
+def checksum(group: xr.Dataset) -> str:
+    """That format's digest, which covers only double-precision values."""
+    digest = hashlib.sha256()
+    for name in sorted(map(str, group.variables)):
+        if group[name].dtype == np.float64:
+            digest.update(np.ascontiguousarray(group[name].values, dtype="<f8").data)
+    return digest.hexdigest()[:16]
+
+
+def migrate(
+    about: dict[str, Any], groups: dict[str, xr.Dataset]
+) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    """The same fit in the present format.
+
+    Its one covariance, which holds any allowance for bias, stands as the sampling covariance.
+    """
+    parameters = groups["parameters"]
+    if "covariance" in parameters:
+        parameters = parameters.rename(covariance="sampling_covariance")
+
+    def part(kind: Any) -> dict[str, Any]:
+        return {field.name: about[field.name] for field in fields(kind) if field.name in about}
+
+    return {
+        "cohort": part(Cohort),
+        "settings": part(Settings),
+        "outcomes": [_outcome(outcome) for outcome in about["outcomes"]],
+        "factors": [asdict(f) for f in (VISIT, CENSORING) if f"{f.name}_model" in groups],
+        **{name: about[name] for name in ("weighted", "draws", "warnings")},
+    }, {**groups, "parameters": parameters}
+
+
+def _outcome(outcome: dict[str, Any]) -> dict[str, Any]:
+    link = as_link(re.sub(r"np\.\w+\((.*?)\)", r"\1", outcome["link"]))
+    if link.name in ("NegativeBinomial", "CDFLink"):
+        warn(
+            f"This fit was stored without the parameters of its {link.name} link. Unless they "
+            "were the defaults, its residuals and anything on the response scale are wrong: "
+            "fit it again."
+        )
+    return {**outcome, "link": asdict(link)}
