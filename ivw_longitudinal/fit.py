@@ -282,7 +282,7 @@ class Fit:
             The increasing grid on which the eigenfunctions are orthonormal. Scores use the
             visits within its range. By default 101 times across the span.
         weighted : bool
-            Weight each pair of visits by the product of their weights. False is the paper's
+            Weight each pair of visits by the inverse chance of seeing it. False is the paper's
             estimator, which is biased when visits are informative.
         variance_explained : float, optional
             Keep the fewest components that explain this share. By default 0.9, or all of a

@@ -43,7 +43,10 @@ class Weighting:
     checks : callable, optional
         Gives a Dataset of model checks, when one is asked for.
     unexplained : tuple of str
-        Set by `Model`: the steps that returned a bare array, so that their target is unknown.
+        Set by `Model`: the parts that returned a bare array, so that their target is unknown.
+    review : callable, optional
+        ``review(weights, design)`` is called with the final weights and each outcome's `Design`,
+        though not in resamples. It may warn, or refuse the pairing.
     """
 
     values: Array
@@ -53,6 +56,7 @@ class Weighting:
     history: History | None = None
     checks: Callable[[], xr.Dataset] | None = None
     unexplained: tuple[str, ...] = ()
+    review: Callable[[Array, Design], None] | None = None
 
 
 @dataclass(frozen=True, eq=False)

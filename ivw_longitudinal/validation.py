@@ -48,6 +48,12 @@ def check_positive(name: str, value: Any) -> None:
         raise ModelError(f"{name} must be a positive number, not {value!r}.")
 
 
+def check_flag(name: str, value: Any) -> None:
+    """Refuse anything but True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+
+
 def check_fraction(name: str, value: Any, *, allow_one: bool = False) -> None:
     """Refuse a number outside (0, 1), or (0, 1]."""
     if not (is_number(value) and (0 < value < 1 or (allow_one and value == 1))):

@@ -107,6 +107,8 @@ class VisitData:
                 raise DataError(f"In missing, spell {name!r} exactly as the column is spelled.")
         self.rows = np.arange(len(self.frame))
         self.left_out: dict[str, int] = {}
+        # In a bootstrap resample: what each (formula, outcome) learned from the whole cohort.
+        self._learned: Mapping[tuple[str, str], dict[str, Any]] = {}
         self.settings = {
             "id": id,
             "time": time,

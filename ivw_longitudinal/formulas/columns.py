@@ -17,10 +17,9 @@ def as_category(column: pd.Series) -> pd.Series:
     """Text as a category with only the levels in use; anything else as it is."""
     if column.dtype.kind in "iufbMm":
         return column
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return column.astype("category")
-    if isinstance(column.cat.categories, pd.IntervalIndex):  # so that levels can be stored
-        column = column.cat.rename_categories(str)
+    column = column.astype("category")
+    if not all(isinstance(level, str | int | float) for level in column.cat.categories.tolist()):
+        column = column.cat.rename_categories(str)  # so that intervals and dates can be stored
     return column.cat.remove_unused_categories()
 
 

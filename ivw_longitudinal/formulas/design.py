@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..data.visit_data import VisitData
-from ..errors import DataError, ModelError, listing, warn
+from ..errors import DataError, IVWError, ModelError, listing, warn
 from ..files.names import find_column
 from ..files.table import Table
 from .columns import alias_frame, as_numbers, check_finite
 from .expressions import evaluate
 from .rewriter import Rewriter
 from .terms import Terms, check_formula, responses
+
+_SCALES = re.compile(r"\b(center|scale|standardize)\(")
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,15 +136,51 @@ def _build(name: str, expression: str, formula: str, data: VisitData) -> Design:
             f"({', '.join(f'{count:,} {reason}' for reason, count in left_out.items())})."
         )
     rows = data.order if not left_out else data.order[complete[data.order]]
-    outcome = evaluate(code, alias_frame(left.columns, left.as_is, data, rows), name, left.columns)
+    if (learned := data._learned.get((formula, name))) is not None:
+        spec.recall(learned)
+
+    def outcome(part: pd.DataFrame) -> NDArray[Any]:
+        return as_numbers(evaluate(code, part, name, left.columns, spec.response_state), name)
+
+    inputs = alias_frame(left.columns, left.as_is, data, rows)
     frame = alias_frame(spec.rewriter.columns, spec.rewriter.as_is, data, rows)
-    y, x, offset = as_numbers(outcome, name), spec.matrix(frame), spec.offset(frame)
+    y, x, offset = outcome(inputs), spec.matrix(frame), spec.offset(frame)
     for label, values in ((name, y), *zip(spec.labels, x.T, strict=True), ("the offset", offset)):
         check_finite(values, label, data, rows)
+    if learned is None:
+        spec.row_by_row = {
+            "terms": _row_by_row(spec.codes, frame, (spec.matrix, x), (spec.offset, offset)),
+            "response": _row_by_row([code], inputs, (outcome, y)),
+        }
     subject, time = data.subject_index[rows], data.times[rows]
     return Design(
         name, rows, subject, time, y, x, offset, data.n_subjects, left_out, expression, spec
     )
+
+
+def _row_by_row(codes: list[str], frame: pd.DataFrame, *results: tuple[Any, NDArray[Any]]) -> bool:
+    """Whether a few rows, taken alone, get the values that they had among all."""
+    if not any(re.search(r"[\w)\]]\.[A-Za-z]|\[|(center|scale).*\1", code) for code in codes):
+        return True
+    rows = np.linspace(len(frame) - 1, len(frame) // 3, 7).astype(int)
+    part = frame.iloc[rows].reset_index(drop=True)
+    try:
+        return all(np.allclose(work(part), whole[rows], 1e-9, 0) for work, whole in results)
+    except (IVWError, ValueError):
+        return False
+
+
+def _require_row_by_row(stored: dict[str, Any], side: str, text: str, summarises: bool) -> None:
+    if not stored.get("row_by_row", {}).get(side, True):
+        raise ModelError(
+            f"In {text!r} a row's value depends on the other rows, so it cannot be applied to new "
+            "ones. Compute that term as a column first, and fit again."
+        )
+    if "response" not in stored and summarises:
+        warn(
+            f"This fit was stored without the means and scales in {text!r}, so they are taken from "
+            "the new rows, which is right only for the rows that were fitted. Fit it again."
+        )
 
 
 def _new_frame(rewriter: Rewriter, table: Table, complete: bool) -> pd.DataFrame:
@@ -161,6 +200,8 @@ def _new_frame(rewriter: Rewriter, table: Table, complete: bool) -> pd.DataFrame
 def new_covariates(stored: dict[str, Any], table: Table) -> tuple[NDArray[Any], NDArray[Any]]:
     """The model matrix and offset of new rows, under a fitted formula."""
     spec = Terms.from_dict(stored)
+    summarises = spec.rewriter.summarises or any(map(_SCALES.search, spec.offsets))
+    _require_row_by_row(stored, "terms", spec.formula, summarises)
     frame = _new_frame(spec.rewriter, table, complete=True)
     for alias, name in spec.rewriter.columns.items():
         if alias not in stored["levels"] and frame[alias].dtype == object:
@@ -179,12 +220,14 @@ def new_covariates(stored: dict[str, Any], table: Table) -> tuple[NDArray[Any], 
     return x, offset
 
 
-def new_outcomes(expression: str, table: Table) -> NDArray[Any]:
+def new_outcomes(stored: dict[str, Any], expression: str, table: Table) -> NDArray[Any]:
     """The outcome in new rows; NaN where it is missing."""
     left = Rewriter(table.frame.columns)
     code = left.rewrite(expression)
-    frame = _new_frame(left, table, complete=False)
-    y = as_numbers(evaluate(code, frame, expression, left.columns), expression)
+    summarises = left.summarises or bool(_SCALES.search(expression))
+    _require_row_by_row(stored, "response", expression, summarises)
+    frame, state = _new_frame(left, table, complete=False), Terms.from_dict(stored).response_state
+    y = as_numbers(evaluate(code, frame, expression, left.columns, state), expression)
     recorded = frame.notna().all(axis=1).to_numpy()
     if (bad := recorded & ~np.isfinite(y)).any():
         raise DataError(f"{expression} is infinite or undefined in {table.name_rows(bad)}.")

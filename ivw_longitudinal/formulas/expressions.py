@@ -9,10 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from ..errors import IVWError, ModelError
 
+
+@stateful_transform
+def _learned(value: Any, place: int, _state: Any = None) -> Any:
+    """A summary of the fitted rows, which new rows do not change."""
+    if isinstance(value, pd.Series):
+        value = value.to_numpy()
+    return _state.setdefault("value", value)
+
+
 FUNCTIONS = {"log1p": np.log1p, "expm1": np.expm1, "sqrt": np.sqrt, "abs": abs, "round": round}
+FUNCTIONS["_learned"] = _learned
 CALLABLE = {**TRANSFORMS, **FUNCTIONS}
 QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 
@@ -32,10 +43,19 @@ def guarded(work: Callable[[], Any], text: str, aliases: Mapping[str, Any]) -> A
         ) from error
 
 
-def evaluate(code: str, frame: pd.DataFrame, text: str, aliases: Mapping[str, Any]) -> pd.Series:
-    """Evaluate a rewritten expression that gives one value per row."""
+def evaluate(
+    code: str,
+    frame: pd.DataFrame,
+    text: str,
+    aliases: Mapping[str, Any],
+    state: dict[str, Any] | None = None,
+) -> pd.Series:
+    """Evaluate a rewritten expression that gives one value per row.
+
+    What its transforms learn is kept in `state`, and used again if it is there already.
+    """
     names = {**CALLABLE, **{alias: frame[alias] for alias in frame.columns}}
-    value = guarded(lambda: eval(code, names), text, aliases)
+    value = guarded(lambda: stateful_eval(code, names, None, state, None), text, aliases)
     metadata = getattr(value, "__formulaic_metadata__", None)
     value = value.__wrapped__ if metadata is not None else value
     if isinstance(value, dict) or np.ndim(value) > 1:

@@ -118,6 +118,9 @@ class History:
     def inverse_weights(self, log_intensity: NDArray[Any], data: VisitData) -> NDArray[Any]:
         """Turn intensities into weights: mean 1 over follow-up visits, and 1 at baseline.
 
+        An entry visit well after the start of the span gets 0. The follow-up visits there stand
+        for everyone at risk already, and new entrants' share would depend on the visit rate.
+
         Parameters
         ----------
         log_intensity : ndarray
@@ -135,8 +138,15 @@ class History:
 
 
 def unit_mean(weights: NDArray[Any], data: VisitData) -> NDArray[Any]:
-    """Scale follow-up weights to mean 1, and give baseline visits 1."""
-    return np.where(data.is_baseline, 1.0, weights / weights.mean(where=~data.is_baseline))
+    """Scale follow-up weights to mean 1, and give entry visits 1, or 0 if they are late."""
+    scaled = weights / weights.mean(where=~data.is_baseline)
+    return np.where(data.is_baseline, ~late_entries(data), scaled)
+
+
+def late_entries(data: VisitData) -> NDArray[Any]:
+    """Which visits are entry visits that come when others have been followed for some time."""
+    grace = 0.05 * np.mean(data.end - data.entry)
+    return data.is_baseline & (data.times > data.span[0] + grace)
 
 
 def require_follow_up(data: VisitData) -> int:

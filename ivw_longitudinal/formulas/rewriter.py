@@ -18,6 +18,8 @@ from .history_terms import HISTORY_TERMS, HistoryCall
 
 _NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _NOT_COLUMNS |= {"int", "float", "bool", "str"}
+_SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile"}
+_SUMMARIES |= {f"nan{name}" for name in _SUMMARIES} | {"average", "amin", "amax", "ptp", "count"}
 
 
 class Rewriter(ast.NodeTransformer):
@@ -31,10 +33,15 @@ class Rewriter(ast.NodeTransformer):
         The columns wrapped in ``C``, which the user says are categories as they stand.
     history : dict
         Alias to history call.
+    summarises : bool
+        Whether a summary such as ``x.mean()`` is used. It is learned once, if `learn` is true.
     """
 
-    def __init__(self, available: Iterable[Any], *, allow_history: bool = False):
+    def __init__(
+        self, available: Iterable[Any], *, allow_history: bool = False, learn: bool = True
+    ):
         self.available, self.allow_history = list(available), allow_history
+        self.summarises, self._learn, self._place = False, learn, 0
         self.columns: dict[str, Any] = {}
         self.as_is: set[Any] = set()
         self.history: dict[str, HistoryCall] = {}
@@ -69,6 +76,7 @@ class Rewriter(ast.NodeTransformer):
             tree = ast.parse(QUOTED.sub(unquote, text).strip(), mode="eval")
         except SyntaxError as error:
             raise ModelError(f"The expression {text!r} cannot be read: {error.msg}.") from None
+        self._place = 0
         return ast.unparse(self.visit(tree))
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
@@ -94,7 +102,7 @@ class Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         """Check the function, and take history calls out."""
         if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
+            return self._method(node)
         name = node.func.id
         if name in HISTORY_TERMS:
             return self._history(name, node)
@@ -115,6 +123,18 @@ class Rewriter(ast.NodeTransformer):
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         self._in_category = outer
         return node
+
+    def _method(self, node: ast.Call) -> ast.AST:
+        """Mark a summary of a column, so that it keeps its value on new rows."""
+        grouped = re.search(r"\b(axis|groupby|rolling|expanding|ewm)\b", ast.unparse(node))
+        summary = isinstance(node.func, ast.Attribute) and node.func.attr in _SUMMARIES
+        self.generic_visit(node)
+        if grouped or not summary:
+            return node
+        self.summarises, self._place = True, self._place + 1
+        if not self._learn:
+            return node
+        return ast.Call(ast.Name("_learned"), [node, ast.Constant(self._place)], [])
 
     def _history(self, name: str, node: ast.Call) -> ast.AST:
         text = re.sub(r"_q\d+_", lambda match: f"`{self._quoted[match[0]]}`", ast.unparse(node))

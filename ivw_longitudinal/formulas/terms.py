@@ -16,7 +16,7 @@ from formulaic.parser.types import Factor, Term
 
 from ..errors import DataError, ModelError, listing
 from ..validation import MAX_LEVELS, MAX_PARAMETERS, check_limit
-from .columns import as_numbers
+from .columns import as_category, as_numbers
 from .expressions import FUNCTIONS, QUOTED, evaluate, guarded
 from .rewriter import Rewriter
 from .state import decode, encode
@@ -88,8 +88,11 @@ class Terms:
     The first call of `matrix` fixes category levels and the state of transforms.
     """
 
-    def __init__(self, formula: str, available: Iterable[Any], *, history: bool = False):
-        self.formula, self.rewriter = formula, Rewriter(available, allow_history=history)
+    def __init__(
+        self, formula: str, available: Iterable[Any], *, history: bool = False, learn: bool = True
+    ):
+        self.formula = formula
+        self.rewriter = Rewriter(available, allow_history=history, learn=learn)
         parsed = _parse(formula if history else _spread_constant(formula))
         parsed = getattr(parsed, "rhs", parsed)
         if not isinstance(parsed, SimpleFormula):
@@ -114,6 +117,10 @@ class Terms:
         self.labels: list[str] = []
         self.groups: dict[str, list[int]] = {}
         self.varying = np.zeros(0, dtype=bool)
+        # Set for an outcome formula: what its left side has learned, and for each side whether
+        # a row's value is free of the other rows.
+        self.response_state: dict[str, Any] = {}
+        self.row_by_row = {"terms": True, "response": True}
 
     def _add(self, term: Term, history: bool) -> None:
         offset = _unwrap(term.factors[0], "offset")
@@ -144,11 +151,21 @@ class Terms:
         calls = {alias: call.text for alias, call in self.rewriter.history.items()}
         return {**self.rewriter.columns, **calls}
 
+    @property
+    def state(self) -> dict[str, Any]:
+        """What the transforms have learned."""
+        return self._spec.transform_state
+
+    @property
+    def codes(self) -> list[str]:
+        """The rewritten expression of each factor and offset."""
+        return [*self._factors(), *self.offsets.values()]
+
     def offset(self, frame: pd.DataFrame) -> Any:
         """The sum of the offsets."""
         total = np.zeros(len(frame))
         for text, code in self.offsets.items():
-            total += as_numbers(evaluate(code, frame, text, self.aliases), text)
+            total += as_numbers(evaluate(code, frame, text, self.aliases, self.state), text)
         return total
 
     def matrix(self, frame: pd.DataFrame) -> Any:
@@ -157,6 +174,8 @@ class Terms:
             self._check_size(frame)
         for code, (_, state) in self._spec.encoder_state.items():
             if "categories" in state:
+                if code in frame:
+                    frame = frame.assign(**{code: as_category(frame[code].astype("category"))})
                 self._check_seen(code, frame, state["categories"])
         # formulaic takes its number of rows from the columns.
         frame = frame if len(frame.columns) else frame.assign(_=0)
@@ -200,7 +219,7 @@ class Terms:
 
     def _check_seen(self, code: str, frame: pd.DataFrame, levels: list[Any]) -> None:
         text = self._factors()[code]
-        values = evaluate(code, frame, text, self.aliases)
+        values = evaluate(code, frame, text, self.aliases, self.state)
         unseen = ~values.isin(levels)
         if unseen.any():
             raise DataError(
@@ -226,16 +245,24 @@ class Terms:
             "formula": self.formula,
             "columns": encode(list(self.rewriter.columns.values())),
             "as_is": encode(sorted(self.rewriter.as_is)),
-            "transforms": encode(self._spec.transform_state),
+            "transforms": encode(self.state),
+            "response": encode(self.response_state),
+            "row_by_row": self.row_by_row,
             "levels": {k: encode(v["categories"]) for k, (_, v) in encoders if "categories" in v},
             "labels": self.labels,
         }
 
+    def recall(self, stored: dict[str, Any]) -> None:
+        """Take over what another fit of this formula learned, but for its levels."""
+        self.state.update(decode(stored["transforms"]))
+        self.response_state = decode(stored.get("response", {"pairs": []}))
+        self.row_by_row = stored.get("row_by_row", self.row_by_row)
+
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Terms:
         """The inverse of `to_dict`."""
-        terms = cls(stored["formula"], decode(stored["columns"]))
-        terms._spec.transform_state.update(decode(stored["transforms"]))
+        terms = cls(stored["formula"], decode(stored["columns"]), learn="response" in stored)
+        terms.recall(stored)
         for code, levels in stored["levels"].items():
             state = {"categories": decode(levels)}
             terms._spec.encoder_state[code] = (Factor.Kind.CATEGORICAL, state)

@@ -19,7 +19,7 @@ _DIVERGED = 1e9
 
 
 @dataclass(frozen=True)
-class _State:
+class State:
     """The likelihood's parts at one value of the coefficients."""
 
     coef: Array
@@ -84,7 +84,7 @@ class CoxFit:
         when = self.sets.event_time
         return at_risk[when] - self._share * self._by_time(values[self.sets.events])[when]
 
-    def _accumulate(self, per_factor: Array, state: _State) -> Array:
+    def _accumulate(self, per_factor: Array, state: State) -> Array:
         """Integrate a value against each interval's fitted intensity."""
         sets, jumps = self.sets, per_factor / state.denominator
         total = sets.sum_while_at_risk(self._by_time(jumps) if self._efron else jumps, state.exact)
@@ -93,7 +93,7 @@ class CoxFit:
         total *= state.risk
         return total
 
-    def _evaluate(self, coef: Array) -> _State:
+    def _evaluate(self, coef: Array) -> State:
         log_risk = coef @ self._x
         shift = float(log_risk.max())
         log_risk -= shift
@@ -107,24 +107,28 @@ class CoxFit:
         loglik = -np.inf
         if denominator.min() > 1e-290:
             loglik = self._weight @ log_risk - self._mass @ np.log(denominator)
-        return _State(coef, float(loglik), log_risk, shift, risk, denominator, exact)
+        return State(coef, float(loglik), log_risk, shift, risk, denominator, exact)
 
-    def _fill_means(self, means: Array, state: _State) -> None:
+    def _fill_means(self, means: Array, state: State) -> None:
         values = np.empty_like(state.risk)
         for mean, column in zip(means, self._x, strict=True):
             np.multiply(column, state.risk, out=values)
             total = self._per_factor(self.sets.sum_at_risk(values, state.exact), values)
             np.divide(total, state.denominator, out=mean)
 
-    def _curvature(self, mass: Array, state: _State, means: Array) -> Array:
+    def _score(self, means: Array) -> Array:
+        return self._observed - means @ self._mass
+
+    def _curvature(self, factor: Array | float, state: State, means: Array) -> Array:
+        mass = self._mass * factor
         return weighted_gram(self._x, self._accumulate(mass, state)) - weighted_gram(means, mass)
 
-    def _maximise(self) -> tuple[_State, Array, Array]:
+    def _maximise(self) -> tuple[State, Array, Array]:
         state, initial = self._evaluate(np.zeros(len(self._x))), np.zeros(0)
         means = np.empty((len(self._x), len(state.denominator)))
         for iteration in range(_MAX_ITERATIONS):
             self._fill_means(means, state)
-            information = self._curvature(self._mass, state, means)
+            information = self._curvature(1.0, state, means)
             if not self.names:
                 return state, means, information
             if iteration == 0:
@@ -138,13 +142,13 @@ class CoxFit:
                     f"The Cox coefficient of {listing(names)} diverges to infinity: it separates "
                     "those with an event from those without. Drop the term or merge rare levels."
                 )
-            step = np.linalg.solve(information, self._observed - means @ self._mass)
+            step = np.linalg.solve(information, self._score(means))
             if abs(step).max() < 1e-10 * (1 + abs(state.coef).max()):
                 return state, means, information
             state = self._advance(state, step)
         raise self._stalled(state)
 
-    def _advance(self, state: _State, step: Array) -> _State:
+    def _advance(self, state: State, step: Array) -> State:
         step = step / max(1.0, abs(step).max() / (3 + abs(state.coef).max()))
         for _ in range(_MAX_HALVINGS):
             trial = self._evaluate(state.coef + step)
@@ -153,7 +157,7 @@ class CoxFit:
             step = step / 2
         raise self._stalled(state)
 
-    def _stalled(self, state: _State) -> ConvergenceError:
+    def _stalled(self, state: State) -> ConvergenceError:
         name = self.names[int(abs(state.coef).argmax())]
         return ConvergenceError(
             f"The Cox model did not converge: the coefficient of {name!r} seems to diverge. "
@@ -161,7 +165,7 @@ class CoxFit:
         )
 
     def _check_identified(self, information: Array) -> None:
-        dependent = dependent_columns(information / self._mass.sum())
+        dependent = dependent_columns(information / (self._mass.sum() or 1.0))
         if dependent:
             raise DataError(
                 f"In the Cox model, terms {listing(self.names[j] for j in dependent)} are "
@@ -188,6 +192,10 @@ class CoxFit:
         """The jumps of the cumulative baseline intensity at `sets.times`."""
         jumps = self._mass / self._state.denominator
         return self._by_time(jumps) if self._efron else jumps
+
+    def observed(self) -> Array:
+        """The weight of each interval's event, or zero."""
+        return self._unsort(self._weight)
 
     def expected(self) -> Array:
         """Each interval's cumulative intensity."""
@@ -224,8 +232,8 @@ class CoxFit:
         score = self.schoenfeld() @ trend[sets.event_time] / self._scale
         if self._efron:
             trend = trend[sets.event_time]
-        cross = self._curvature(self._mass * trend, self._state, self._means)
-        square = self._curvature(self._mass * trend**2, self._state, self._means)
+        cross = self._curvature(trend, self._state, self._means)
+        square = self._curvature(trend**2, self._state, self._means)
         variance = square - cross @ self._variance @ cross
         return np.array(
             [

@@ -10,6 +10,12 @@ from ..validation import check_fraction
 from . import Array
 
 
+def effective_size(weights: Array) -> float:
+    """Kish's effective sample size."""
+    weights = weights / (weights.max() or 1.0)
+    return float(weights.sum() ** 2 / max(weights @ weights, 1.0))
+
+
 def normal_quantile(ci_prob: float) -> float:
     """The multiple of the standard error in a pointwise interval."""
     check_fraction("ci_prob", ci_prob)

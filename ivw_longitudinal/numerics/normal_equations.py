@@ -265,3 +265,18 @@ class CorrelatedEquations(NormalEquations):
         cross = self._cross[subjects]
         shared = np.einsum("nrk,nk->nr", cross, vectors)
         return super().times(vectors, subjects) - np.einsum("nr,nrk->nk", shared, cross)
+
+
+class ShiftedEquations(NormalEquations):
+    """Normal equations with a further part, (subject, term, basis), in each subject's bᵢ."""
+
+    def __init__(
+        self, rows: SplineRows, x: Array, varying: Array, weight: Array, value: Array, shift: Array
+    ):
+        super().__init__(rows, x, varying, weight, value)
+        self._shift = self._merged(shift.reshape(len(shift), -1), axis=1)
+        self.rhs = self.rhs + self._shift.sum(axis=0)
+
+    def scores(self, theta: Array) -> Array:
+        """Each subject's bᵢ - Gᵢ θ."""
+        return super().scores(theta) + self._shift

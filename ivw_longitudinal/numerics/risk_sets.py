@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -56,6 +57,20 @@ class RiskSets:
             mine = rows if strata is None else rows[strata[rows] == k]
             first[mine] = low + np.searchsorted(self.times[low:high], start[mine], "right")
         return first[:-1]
+
+    @cached_property
+    def counts(self) -> tuple[Array, Array]:
+        """The numbers of events, and of intervals at risk, at each event time."""
+        size = len(self.times)
+        change = np.bincount(self.first, None, size + 1) - np.bincount(self.last, None, size + 1)
+        return np.bincount(self.event_time, None, size), np.cumsum(change)[:-1]
+
+    def tied_share(self) -> float:
+        """The share of those at risk that has an event at the same time as a typical event."""
+        if len(self.times) == len(self.events):
+            return 0.0
+        events, at_risk = self.counts
+        return float(events @ ((events - 1) / at_risk) / len(self.events))
 
     def sum_at_risk(self, values: Array, exact: bool) -> Array:
         """Sum a value of the intervals over each risk set. Idle intervals must hold zero.

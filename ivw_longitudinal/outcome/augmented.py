@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,13 +12,15 @@ from ..errors import DataError, ModelError, listing, warn
 from ..formulas.design import Design
 from ..formulas.history import require_follow_up
 from ..numerics import Array
-from ..numerics.normal_equations import NormalEquations, SplineRows
+from ..numerics.normal_equations import ShiftedEquations, SplineRows
 from ..numerics.reduced_rank import running_scores
 from ..numerics.solves import subject_offsets
 from ..protocols import FittedOutcome, Weighting
+from .attrition import Attrition
 from .basis import BSplines
 from .curve_fit import CurveFitter
 from .mixed import check_mixed_settings, fit_mixed
+from .nodes import place_nodes
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class Augmented:
 
     The prediction m(t) comes from `FunctionalMixed`. The curves are fitted to m(t) over all
     time at risk, plus the weighted errors Y - m(t) at the visits. They are unbiased if either
-    the visit model or the prediction is right. Covariates must be constant within subjects.
+    the weights (for visits and for dropout) or the prediction is right, and describe the cohort
+    had nobody left. Covariates must be constant within subjects.
 
     Parameters
     ----------
@@ -56,7 +59,7 @@ class Augmented:
         require_follow_up(data)
         if weights.unexplained:
             warn(
-                f"Augmented treats the steps {listing(weights.unexplained)} as corrections to the "
+                f"Augmented treats {listing(weights.unexplained)} as corrections to the "
                 "visit intensity. If one changes the target population, as treatment weights do, "
                 "return a Weighting with its target."
             )
@@ -74,13 +77,21 @@ class Augmented:
         predictor = _Predictor(working)
 
         assert working.components is not None
-        count = max(40, 2 * working.components.space.size)
-        subject, time, width, seen = _nodes(design, data, np.isfinite(x_subject).all(axis=1), count)
-        if weights.target is not None:
-            width = width * weights.target(subject, time)
-        # The weights are known up to a constant: match their total to the time at risk.
-        width *= fitter.weight[~baseline].sum() / width.sum()
-        at_nodes = predictor.at(x_subject[subject], subject, time, seen)
+        x_scaled = fitter.scaled(x_subject)
+        nodes = place_nodes(
+            design, data, weights, x_scaled, max(40, 2 * working.components.space.size)
+        )
+        nodes = replace(nodes, mass=nodes.mass / weight.sum())
+        subject, time, width = nodes.subject, nodes.times[nodes.step], nodes.mass
+        at_nodes = predictor.at(x_subject[subject], subject, time, nodes.seen)
+        attrition = Attrition(
+            nodes,
+            data,
+            x_scaled,
+            predictor.scores_after(subject, nodes.seen),
+            predictor.scores_after(np.arange(data.n_subjects), np.diff(predictor.offsets)),
+        )
+        functions = working.components.at(nodes.times).T
         earlier = np.arange(len(weight)) - predictor.offsets[design.subject]
         at_visits = predictor.at(design.x, design.subject, design.time, earlier)
 
@@ -90,15 +101,20 @@ class Augmented:
         def merged(visits: Array, nodes: Array) -> Array:
             return np.concatenate([visits, nodes])[order]
 
-        x = merged(fitter.x, fitter.scaled(x_subject)[subject])
+        x = merged(fitter.x, x_scaled[subject])
         mass = merged(fitter.weight * baseline, width)
         error = design.y - design.offset - at_visits * ~baseline
         value = merged(fitter.weight * error, width * at_nodes)
         time, subject = merged(design.time, time), merged(design.subject, subject)
         with fitter.explaining_singularity():
             smoothed = fitter.best(
-                NormalEquations(
-                    SplineRows(s, time, subject, data.n_subjects), x, design.varying, mass, value
+                ShiftedEquations(
+                    SplineRows(s, time, subject, data.n_subjects),
+                    x,
+                    design.varying,
+                    mass,
+                    value,
+                    attrition.corrections(functions, s.dense(nodes.times)),
                 )
                 for s in fitter.spaces(data)
             )
@@ -122,20 +138,9 @@ class _Predictor:
         functions = self.components.at(design.time).T
         self.scores = running_scores(functions, residual, self.offsets, working.noise_variance)
 
+    def scores_after(self, subject: Array, seen: Array) -> Array:
+        return self.scores[np.maximum(self.offsets[subject] + seen - 1, 0)] * (seen > 0)[:, None]
+
     def at(self, x: Array, subject: Array, time: Array, seen: Array) -> Array:
-        scores = self.scores[np.maximum(self.offsets[subject] + seen - 1, 0)] * (seen > 0)[:, None]
-        return self.curves.predict(x, time) + self.components.predict(scores, time)
-
-
-def _nodes(design: Design, data: VisitData, known: Array, count: int) -> tuple[Array, ...]:
-    """Midpoint-rule nodes over time at risk: subject, time, width and visits seen before."""
-    length = (data.end - data.entry) * known
-    cells = np.ceil(count * length / (data.span[1] - data.span[0]) - 1e-9).astype(int)
-    width = np.where(cells > 0, length / np.maximum(cells, 1), 1.0)
-    subject, first = np.repeat(np.arange(data.n_subjects), cells), np.cumsum(cells) - cells
-    time = data.entry[subject] + (np.arange(len(subject)) - first[subject] + 0.5) * width[subject]
-    owner = design.subject
-    passed = np.floor((design.time - data.entry[owner]) / width[owner] + 0.5 + 1e-9).astype(int)
-    next_node = first[owner] + np.minimum(passed, cells[owner])
-    seen = np.cumsum(np.bincount(next_node, minlength=len(subject) + 1))[:-1]
-    return subject, time, width[subject], seen - subject_offsets(owner, data.n_subjects)[subject]
+        own = self.components.predict(self.scores_after(subject, seen), time)
+        return self.curves.predict(x, time) + own

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ import numpy as np
 from ..data.visit_data import VisitData
 from ..errors import DataError, ModelError
 from ..formulas.design import Design
+from ..numerics import Array
 from ..numerics.mixed import MixedProblem, fit_covariance
+from ..numerics.reduced_rank import conditional_scores, subject_moments
 from ..numerics.splines import SplineSpace
 from ..protocols import Curves, FittedOutcome, Weighting
 from ..validation import MAX_PARAMETERS, check_integer, check_limit
@@ -123,7 +125,7 @@ def fit_mixed(model: Any, design: Design, data: VisitData) -> FittedOutcome:
         space, loadings = covariance.space, covariance.loadings
         smoothed = fitter.best(problem(s, scale).equations(space, loadings) for s in spaces)
     noise = loadings.noise * scale**2
-    return fitter.result(
+    result = fitter.result(
         smoothed,
         scale,
         components=Curves(loadings.gamma.T * scale, space.breaks, space.order),
@@ -133,4 +135,33 @@ def fit_mixed(model: Any, design: Design, data: VisitData) -> FittedOutcome:
             "covariance_basis": space.size,
             "noise_variance": noise,
         },
+    )
+    return _levelled(result) if model.smoothing == "auto" else result
+
+
+def _levelled(fit: FittedOutcome) -> FittedOutcome:
+    """Move into the curves' levels what the subjects' own curves have in common.
+
+    Generalised least squares puts any lack of fit where subjects differ most, which is usually
+    their level. Without lack of fit the subjects' curves average zero, and nothing moves.
+    """
+    design, components = fit.design, fit.components
+    assert components is not None and fit.noise_variance is not None and fit.leave_one_out
+    residual = design.y - design.offset - fit.curves.predict(design.x, design.time)
+    functions = components.at(design.time).T
+    moments = subject_moments(functions, residual, design.subject, design.n_subjects)
+    level = conditional_scores(*moments, fit.noise_variance)[0] @ functions.mean(axis=0)
+    present, first, own = np.unique(design.subject, return_index=True, return_inverse=True)
+    fixed = (design.x == design.x[first][own]).all(axis=0)
+    shift: Array = np.zeros((len(fixed), 1))
+    if fixed.any():
+        x = design.x[first][:, fixed]
+        size = abs(x).max(axis=0)
+        shift[fixed, 0] = np.linalg.lstsq(x / size, level[present])[0] / size
+    leave_one_out = fit.leave_one_out
+    return replace(
+        fit,
+        curves=replace(fit.curves, coefficients=fit.curves.coefficients + shift),
+        refit=lambda multipliers: fit.refit(multipliers) + shift,
+        leave_one_out=lambda: leave_one_out() + shift,
     )

@@ -14,6 +14,7 @@ import xarray as xr
 from .._version import __version__
 from ..data.visit_data import VisitData
 from ..describe import describe
+from ..formulas.history import late_entries
 from ..links import as_link, inverse_of
 from ..numerics import Array
 from ..protocols import FittedOutcome, Weighting
@@ -59,14 +60,19 @@ def parameters_of(fits: Sequence[FittedOutcome], errors: Errors | None, grid: Ar
     return Parameters(estimate, grid, errors.sampling, errors.bias, errors.draws)
 
 
-def outcomes_of(fits: Sequence[FittedOutcome]) -> tuple[Outcome, ...]:
+def outcomes_of(
+    fits: Sequence[FittedOutcome], weights: Weights, data: VisitData
+) -> tuple[Outcome, ...]:
     """Describe each outcome's model."""
     starts = np.cumsum([0, *(np.size(fit.curves.coefficients) for fit in fits)]).tolist()
-    return tuple(_outcome(fit, key, starts[key]) for key, fit in enumerate(fits))
+    unused = late_entries(data) & (weights.final is not None and weights.final.values == 0)
+    return tuple(_outcome(fit, key, starts[key], unused) for key, fit in enumerate(fits))
 
 
-def _outcome(fit: FittedOutcome, key: int, start: int) -> Outcome:
+def _outcome(fit: FittedOutcome, key: int, start: int, unused: Array) -> Outcome:
     design, components = fit.design, None
+    entries = int(unused[design.rows].sum())
+    history_only = {"at a delayed entry (used as history only)": entries} if entries else {}
     if fit.components is not None:
         components = Components(
             tuple(map(tuple, np.asarray(fit.components.coefficients).tolist())),
@@ -85,8 +91,8 @@ def _outcome(fit: FittedOutcome, key: int, start: int) -> Outcome:
         order=int(fit.curves.order),
         link=as_link(fit.link),
         formula=design.spec.to_dict(),
-        visits=len(design.y),
-        left_out=design.left_out,
+        visits=len(design.y) - entries,
+        left_out=design.left_out | history_only,
         components=components,
     )
 

@@ -19,8 +19,8 @@ from ..results.record import Record
 from ..uncertainty.jackknife import Jackknife
 from ..weights.checks import warn_if_dominated
 from .recording import cohort_of, outcomes_of, parameters_of, settings_of, tables_of
-from .stages import Stages, fit_outcomes, weigh
-from .support import warn_if_sparse
+from .stages import Stages, fit_outcomes, review_weights, weigh
+from .support import check_support
 from .uncertainty import joint_estimate, quantify
 
 
@@ -40,7 +40,8 @@ def run(
             warn_if_dominated(weights.final.values, data)
         fits = fit_outcomes(stages, data, weights.final)
         for outcome in fits:
-            warn_if_sparse(outcome, data)
+            review_weights(weights, outcome.design, data)
+            check_support(outcome, weights.final, data)
         errors = None
         if method is not None:
             errors = quantify(method, joint_estimate(stages, data, fits), fits, seed)
@@ -49,7 +50,7 @@ def run(
     record = Record(
         cohort=cohort_of(data),
         settings=settings_of(data, description, seed, ci_prob),
-        outcomes=outcomes_of(fits),
+        outcomes=outcomes_of(fits, weights, data),
         factors=tuple(weights.factors),
         weighted=weights.final is not None,
         draws=errors.kind if errors else None,

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..data.visit_data import VisitData
-from ..errors import ConvergenceError, ModelError, listing
+from ..errors import ConvergenceError, ModelError, listing, warn
+from ..formulas.design import Design
 from ..protocols import FittedOutcome, OutcomeModel, VisitModel, Weighting, WeightStep, as_weighting
 from ..results.record import Factor
+from ..weights.numerators import holds_column
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,12 @@ def component_name(component: Any) -> str:
 
 def weigh(stages: Stages, data: VisitData) -> Weights:
     """Multiply the factors, then apply the steps in order."""
-    factors = {
-        factor: as_weighting(part.fit(data), data, component_name(part))
-        for factor, part in stages.factors.items()
-    }
-    values, steps, unexplained = np.ones(data.n_visits), {}, []
-    for part in factors.values():
-        values *= part.values
+    values, factors, steps, unexplained = np.ones(data.n_visits), {}, {}, []
+    for factor, model in stages.factors.items():
+        factors[factor] = as_weighting(model.fit(data), data, component_name(model))
+        values *= factors[factor].values
+        if factor.lasting and factors[factor].target is None:
+            unexplained.append(component_name(model))
     for position, step in enumerate(stages.steps, 1):
         name, result = component_name(step), step(values.copy(), data)
         if not isinstance(result, Weighting):
@@ -64,6 +65,21 @@ def weigh(stages: Stages, data: VisitData) -> Weights:
         unexplained=tuple(unexplained),
     )
     return Weights(as_weighting(final, data, "The product of the weights"), factors, steps)
+
+
+def review_weights(weights: Weights, design: Design, data: VisitData) -> None:
+    """Let each factor and step judge the final weights, and their pairing with an outcome."""
+    if weights.final is None:
+        return
+    for part in (*weights.factors.values(), *weights.steps.values()):
+        if part.review is not None:
+            part.review(weights.final.values, design)
+        elif lost := [c for c in part.covariates if not holds_column(design, c, data)]:
+            warn(
+                f"The weights are stabilised by {listing(lost)}, of which the model of "
+                f"{design.name} has only a coarser function. Unless they use that same function, "
+                "they undo part of the weighting. Add the column itself to the outcome formula."
+            )
 
 
 def fit_outcomes(stages: Stages, data: VisitData, weights: Weighting | None) -> list[FittedOutcome]:

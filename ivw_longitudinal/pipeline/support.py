@@ -1,23 +1,47 @@
-"""Warnings about stretches of time that few subjects reach."""
+"""Warnings about parts of a fit that rest on few subjects, or on unusual visits."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..data.visit_data import VisitData
-from ..errors import warn
-from ..protocols import FittedOutcome
+from ..errors import listing, warn
+from ..formulas.design import Design
+from ..formulas.history import late_entries
+from ..links import inverse_of
+from ..numerics import Array
+from ..numerics.inference import effective_size
+from ..numerics.solves import weighted_gram
+from ..protocols import FittedOutcome, Weighting
 
-_FEW_SUBJECTS = 10
+_FEW_SUBJECTS, _FEW_IN_LEVEL = 10, 5
 
 
-def warn_if_sparse(fit: FittedOutcome, data: VisitData) -> None:
-    """Warn when few subjects are seen near either end of the span."""
-    design, (low, high) = fit.design, data.span
-    first = np.flatnonzero(np.diff(design.subject, prepend=-1))
-    last = np.append(first[1:], len(design.subject)) - 1
-    few = min(_FEW_SUBJECTS, -(-len(first) // 4))
-    early, late = np.sort(design.time[first])[few - 1], np.sort(design.time[last])[-few]
+def check_support(fit: FittedOutcome, weights: Weighting | None, data: VisitData) -> None:
+    """Warn of thin stretches of time, thin levels and terms, and entry visits that differ."""
+    design = fit.design
+    weight = np.ones(len(design.y)) if weights is None else weights.values[design.rows]
+    used = weight > 0
+    reach = _warn_if_sparse(design, used, data)
+    if not _warn_of_levels(design, used, reach, data):
+        _warn_of_leverage(design, weight, data)
+    _warn_of_entry_visits(fit, weight, data)
+
+
+def _reach(design: Design, rows: Array, enough: int) -> tuple[int, int, float, float]:
+    """The subjects with such rows, a few of them, and the times between which a few are seen."""
+    subject, time = design.subject[rows], design.time[rows]
+    first = np.flatnonzero(np.diff(subject, prepend=-1))
+    if not len(first):
+        return 0, 0, np.nan, np.nan
+    last, few = np.append(first[1:], len(subject)) - 1, min(enough, -(-len(first) // 4))
+    return len(first), few, np.sort(time[first])[few - 1], np.sort(time[last])[-few]
+
+
+def _warn_if_sparse(design: Design, used: Array, data: VisitData) -> tuple[float, float]:
+    (low, high), (_, few, early, late) = data.span, _reach(design, used, _FEW_SUBJECTS)
     for side, time, length in (("before", early, early - low), ("after", late, high - late)):
         if length > (high - low) / 10:
             warn(
@@ -26,3 +50,102 @@ def warn_if_sparse(fit: FittedOutcome, data: VisitData) -> None:
                 f"at {'late' if side == 'after' else 'early'} times that the curves there are "
                 "mostly extrapolation."
             )
+    return early, late
+
+
+def _levels(design: Design) -> Iterator[tuple[str, Array, bool]]:
+    """The name and rows of each level of the yes-or-no terms, and whether it has a curve."""
+    for term, columns in design.spec.groups.items():
+        rest, varying = np.ones(len(design.y), dtype=bool), bool(design.varying[columns].any())
+        for k in columns:
+            column, label = np.ascontiguousarray(design.x[:, k]), design.terms[k]
+            low, high = column.min(), column.max()
+            on = column == high
+            if low == high or not (on | (column == low)).all():
+                break
+            rest &= ~on
+            yield label if "[" in label else f"{label} = {high:g}", on, varying
+        else:
+            if columns and rest.any():
+                coded = "[" in label
+                yield (
+                    f"the reference level of {term}" if coded else f"{term} = {low:g}",
+                    rest,
+                    varying,
+                )
+
+
+def _warn_of_levels(
+    design: Design, used: Array, cohort: tuple[float, float], data: VisitData
+) -> bool:
+    """Warn of levels that are rare, or seen over part of the span. True if any is rare."""
+    rare, short, slack = [], [], (data.span[1] - data.span[0]) / 10
+    for name, rows, varying in _levels(design):
+        count, few, early, late = _reach(design, rows & used, _FEW_IN_LEVEL)
+        if count < _FEW_SUBJECTS:
+            rare.append(f"{name} has {count}")
+        elif varying:
+            subjects = f"fewer than {few} subjects with {name} are seen"
+            times = design.time[rows & used]
+            if early > cohort[0] + slack:
+                short.append(f"{subjects} before {early:g}, and none before {times.min():g}")
+            if late < cohort[1] - slack:
+                ended = data.end[design.subject[rows & used]].max()
+                short.append(f"{subjects} after {late:g}, and none is followed past {ended:g}")
+    if rare:
+        warn(
+            f"Some levels have few subjects with {design.name} recorded: {_some(rare)}. Their "
+            "intervals and tests cannot be trusted. Merge rare levels, or drop the term."
+        )
+    if short:
+        warn(
+            f"In the model of {design.name}, some groups cover only part of {data.time}: "
+            f"{_some(short)}. Beyond that their curves are extrapolation, and default averages "
+            "and tests include it. Report only the times that every group reaches, as with "
+            "fit.average(start, stop)."
+        )
+    return bool(rare)
+
+
+def _some(items: list[str]) -> str:
+    return "; ".join(items[:4]) + (f"; and {len(items) - 4} more" if len(items) > 4 else "")
+
+
+def _warn_of_leverage(design: Design, weight: Array, data: VisitData) -> None:
+    """Warn of terms whose own variation, given the others, lies in a handful of subjects."""
+    if design.n_subjects < 2 * _FEW_SUBJECTS:
+        return
+    centred = "Intercept" in design.terms
+    others = [k for k, term in enumerate(design.terms) if term != "Intercept"]
+    x = np.ascontiguousarray(design.x[:, others].T)
+    x -= (x @ weight / weight.sum() * centred)[:, None]
+    x /= np.maximum(abs(x).max(axis=1, keepdims=True), 1e-300)
+    for k, direction in zip(others, np.linalg.pinv(weighted_gram(x, weight)), strict=True):
+        share = np.bincount(design.subject, weight * (direction @ x) ** 2, design.n_subjects)
+        if (size := effective_size(share)) < _FEW_IN_LEVEL:
+            leading = data.ids[np.argsort(-share)[: int(np.ceil(size))]]
+            warn(
+                f"The effect of {design.terms[k]} on {design.name} rests on about {size:.0f} "
+                f"subjects ({listing(leading)}), so its intervals and tests cannot be trusted. "
+                "Look for extreme values or rare combinations; transform or drop the term."
+            )
+
+
+def _warn_of_entry_visits(fit: FittedOutcome, weight: Array, data: VisitData) -> None:
+    """Warn when delayed entry visits count in the curves, and are unlike the other visits."""
+    design = fit.design
+    entry = late_entries(data)[design.rows] & (weight > 0)
+    if entry.sum() < _FEW_SUBJECTS or entry.all():
+        return
+    mean = inverse_of(fit.link)(fit.curves.predict(design.x, design.time) + design.offset)
+    residual = design.y - mean
+    residual -= np.average(residual, weights=weight)
+    pull, spread = weight[entry] @ residual[entry], np.sqrt(np.average(residual**2, weights=weight))
+    clear = abs(pull) > 4 * np.linalg.norm(weight[entry] * residual[entry])
+    if clear and abs(pull) > 0.02 * spread * weight.sum():
+        warn(
+            f"Subjects enter at different times, and at their entry visits {design.name} lies "
+            f"{pull / weight[entry].sum():+.3g} from the curves. So the curves depend on how often "
+            "people come afterwards. Mark those visits with a term in constant(...), or weight "
+            "with a visit model (visits='1' will do), which uses them as history only."
+        )

@@ -61,9 +61,14 @@ def _data_order(fits: Sequence[FittedOutcome], n: int) -> Array:
 
 
 def _resample(
-    stages: Stages, data: VisitData, layout: list[tuple[list[str], SplineSpace]], subjects: Array
+    stages: Stages,
+    data: VisitData,
+    layout: list[tuple[list[str], SplineSpace]],
+    learned: dict[tuple[str, str], Any],
+    subjects: Array,
 ) -> Array:
     sample = data.resample(subjects)
+    sample._learned = learned
     parts = []
     for fit, (terms, space) in zip(
         fit_outcomes(stages, sample, weigh(stages, sample).final), layout, strict=True
@@ -86,6 +91,7 @@ def joint_estimate(stages: Stages, data: VisitData, fits: Sequence[FittedOutcome
         return _flat([work(fit) for fit in fits])
 
     layout = [(fit.design.terms, fit.curves.space) for fit in fits]
+    learned = {(f.design.spec.formula, f.design.name): f.design.spec.to_dict() for f in fits}
     return Estimate(
         parameters=each(lambda fit: np.asarray(fit.curves.coefficients)[None])[0],
         ids=data.ids,
@@ -94,7 +100,7 @@ def joint_estimate(stages: Stages, data: VisitData, fits: Sequence[FittedOutcome
         leave_one_out=lambda: each(
             lambda fit: fit.leave_one_out() if fit.leave_one_out else _perturbed(fit, n, 0)
         ),
-        resample=partial(_resample, stages, data, layout),
+        resample=partial(_resample, stages, data, layout, learned),
         order=lambda: _data_order(fits, n),
     )
 

@@ -10,10 +10,12 @@ from ..data.visit_data import VisitData
 from ..errors import ModelError, collect_warnings, warn
 from ..formulas.terms import responses
 from ..model import Model
+from ..numerics.inference import effective_size
 from ..parallel import with_progress
 from ..protocols import Tiltable
 from ..results.labels import stack
 from ..validation import resolve_seed
+from ..visits.tilt import blaming_phi
 
 
 def sensitivity(
@@ -47,7 +49,8 @@ def sensitivity(
     Returns
     -------
     Dataset
-        Like ``fit.coefficients``, with a ``phi`` dimension.
+        Like ``fit.coefficients``, with a ``phi`` dimension and the weights'
+        ``effective_size`` at each.
     """
     if not isinstance(model.visits, Tiltable):
         raise ModelError(
@@ -65,11 +68,16 @@ def sensitivity(
         raise ModelError("phi must be one or more different numbers.")
     models = [model.replace(visits=model.visits.tilted(current, value)) for value in values]
     seed = resolve_seed(seed)
+    curves, sizes = [], []
     with collect_warnings() as messages:
-        curves = [
-            tilted.fit(data, seed, times=times, ci_prob=ci_prob).coefficients
-            for tilted in with_progress(models, len(models), "Sensitivity")
-        ]
+        for value, tilted in zip(
+            values, with_progress(models, len(models), "Sensitivity"), strict=True
+        ):
+            with blaming_phi(current, value):
+                fit = tilted.fit(data, seed, times=times, ci_prob=ci_prob)
+            curves.append(fit.coefficients)
+            sizes.append(effective_size(fit.weights["weight"].values))
     for message in messages:
         warn(message)
-    return stack(curves, "phi", values).assign_attrs(current=current.replace("`", ""))
+    result = stack(curves, "phi", values).assign_coords(effective_size=("phi", sizes))
+    return result.assign_attrs(current=current.replace("`", ""))

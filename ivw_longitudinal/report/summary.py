@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..numerics.inference import effective_size
 from ..results import coefficients, hypotheses
 from ..results.record import Record
-from ..weights.checks import effective_size
 from .layout import Section, Summary
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..errors import DataError, ModelError, listing
+from ..errors import DataError, ModelError, listing, warn
 from ..files.names import find_column
 from ..formulas.design import new_covariates, new_outcomes
 from ..fpca.components import decompose, noise_variance, scaled_functions, standard_scores, unshrink
-from ..fpca.surface import Residuals, choose_bandwidth, covariance_surface
+from ..fpca.surface import Residuals, choose_bandwidth, covariance_surface, longest_lag
 from ..numerics import Array
 from ..numerics.inference import normal_quantile
 from ..numerics.kernels import KERNELS
@@ -31,7 +32,7 @@ from ..validation import (
 from .curves import OutcomeCurves, intervals
 from .labels import level_of, time_coords
 from .prediction import new_table
-from .record import Record
+from .record import CENSORING, Record
 
 
 def principal_components(
@@ -65,6 +66,7 @@ def principal_components(
             "apply. Set rank or covariance_basis on FunctionalMixed instead."
         )
     data = _residuals(record, weighted)
+    reach = _reach(record, data, grid, continued=not (own or bandwidth))
     with single_threaded():
         if own:
             fitted = own.curves
@@ -74,8 +76,8 @@ def principal_components(
             result["noise_variance"] = own.noise_variance
         else:
             kernel = kernel or "gaussian"
-            bandwidth = bandwidth or choose_bandwidth(data, (grid[0], grid[-1]), kernel)
-            surface = covariance_surface(data, grid, bandwidth, kernel)
+            bandwidth = bandwidth or choose_bandwidth(data, (grid[0], grid[-1]), kernel, reach)
+            surface = covariance_surface(data, grid, bandwidth, kernel, reach)
             result = decompose(surface, grid, share, n_components)
             result["noise_variance"] = noise_variance(result, data)
             result.attrs = {"bandwidth": bandwidth, "kernel": kernel, "weighted": int(weighted)}
@@ -86,15 +88,44 @@ def principal_components(
     return result.assign_coords(subject=record.subjects["subject"], **time_coords(record, grid))
 
 
+def _reach(record: Record, data: Residuals, grid: Array, continued: bool) -> float:
+    """The lag past which the covariance is continued. Warns if much of it rests on no pairs."""
+    lag = longest_lag(data)
+    if not 0 < lag < 0.7 * (grid[-1] - grid[0]):
+        return np.inf
+    how = (
+        "there it is assumed to go on decaying as it does at shorter lags"
+        if continued
+        else "there it is extrapolated, which can inflate every component and variance"
+    )
+    warn(
+        f"Hardly any subject has two visits more than {lag:.3g} apart in {record.cohort.time}, but "
+        f"the covariance runs from {grid[0]:g} to {grid[-1]:g}: {how}. Give times over a range of "
+        f"at most {lag:.3g}, or measure time from entry with origin='entry'."
+    )
+    return lag if continued else np.inf
+
+
 def _residuals(record: Record, weighted: bool) -> Residuals:
-    """The residuals by subject."""
+    """The residuals by subject and time."""
     table = record.residuals
-    order = np.argsort(table["subject_index"].values, kind="stable")
+    order = np.lexsort((table["time"].values, table["subject_index"].values))
     subject, time, value, weight = (
         table[name].values[order] for name in ("subject_index", "time", "residual", "weight")
     )
     weight = weight / weight.mean() if weighted else np.ones(len(order))
-    return Residuals(subject, time, value, weight, record.cohort.subjects)
+    lasting = [f"{factor.name}_weight" for factor in record.factors if factor.lasting]
+    if weighted and replace(CENSORING, lasting=False) in record.factors:
+        warn(
+            "This fit was stored by a release that counted censoring weights twice in a pair of "
+            "visits, which overstates the covariance. Fit it again."
+        )
+    if not (weighted and lasting):
+        return Residuals(subject, time, value, weight, record.cohort.subjects)
+    rows = record.weights["visit"].values.searchsorted(table["visit"].values[order])
+    shared = np.prod([record.weights[name].values[rows] for name in lasting], axis=0)
+    early = np.divide(weight, shared, out=np.zeros(len(rows)), where=shared > 0)
+    return Residuals(subject, time, value, weight, record.cohort.subjects, early / early.mean())
 
 
 def trajectories(
@@ -164,7 +195,8 @@ def _new_visits(record: Record, frame: Any) -> tuple[Array, ...]:
     if ids.isna().any():
         raise DataError(f"The id is missing in {table.name_rows(ids.isna().to_numpy())}.")
     x, offset = new_covariates(record.only.formula, table)
-    return ids.to_numpy(), time, x, offset, new_outcomes(record.only.expression, table)
+    y = new_outcomes(record.only.formula, record.only.expression, table)
+    return ids.to_numpy(), time, x, offset, y
 
 
 def _latest_visit(code: Array, time: Array, grid: Array, n: int) -> Array:

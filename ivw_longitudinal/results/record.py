@@ -90,10 +90,12 @@ class Factor:
     name: str
     scale: str  # of its coefficients
     meaning: str  # of a positive coefficient
+    # Whether being seen at a visit implies this factor's event at all the earlier ones.
+    lasting: bool = False
 
 
 VISIT = Factor("visit", "log intensity ratios", "more frequent visits")
-CENSORING = Factor("censoring", "log hazard ratios", "earlier dropout")
+CENSORING = Factor("censoring", "log hazard ratios", "earlier dropout", lasting=True)
 
 
 @dataclass(frozen=True)

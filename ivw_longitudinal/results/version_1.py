@@ -42,7 +42,11 @@ def migrate(
         "cohort": part(Cohort),
         "settings": part(Settings),
         "outcomes": [_outcome(outcome) for outcome in about["outcomes"]],
-        "factors": [asdict(f) for f in (VISIT, CENSORING) if f"{f.name}_model" in groups],
+        "factors": [
+            asdict(factor) | {"lasting": False}  # which keeps its principal components
+            for factor in (VISIT, CENSORING)
+            if f"{factor.name}_model" in groups
+        ],
         **{name: about[name] for name in ("weighted", "draws", "warnings")},
     }, {**groups, "parameters": parameters}
 

@@ -17,7 +17,7 @@ from ..numerics.solves import dependent_columns, invert
 from ..numerics.splines import SplineSpace
 from ..protocols import Weighting
 from ..validation import MAX_PARAMETERS, check_integer, check_limit
-from .tilt import check_tilt, tilt
+from .tilt import blaming_phi, check_tilt, tilt, warn_if_collapsed
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class BalancingWeights:
 
     For a constant and each term, times each B-spline in time, the weighted sum over follow-up
     visits equals the integral over everyone's time at risk. The weights are then scaled to
-    mean 1, and baseline visits get 1.
+    mean 1, and entry visits get 1 or 0 as in `CoxIntensity`.
 
     Parameters
     ----------
@@ -74,11 +74,17 @@ class BalancingWeights:
         at_risk = space.integrate(history.start, history.stop, x).T
         rate = event.sum() / at_risk[0].sum()
         log_tilt = tilt(self.current, self.phi, data, history)
-        log_intensity = np.zeros(len(event)) if log_tilt is None else log_tilt
+        log_intensity = np.zeros(len(event)) if log_tilt is None else log_tilt.copy()
         rows = SplineRows(space, history.stop[event], history.subject[event], data.n_subjects)
-        theta, log_intensity[event] = _solve(
-            rows, x[event], log_intensity[event], at_risk.ravel() * rate
-        )
+        with blaming_phi(self.current, self.phi):
+            theta, log_intensity[event] = _solve(
+                rows, x[event], log_intensity[event], at_risk.ravel() * rate
+            )
+        weights = history.inverse_weights(log_intensity, data)
+        if log_tilt is not None:
+            warn_if_collapsed(
+                self.current, self.phi, weights[history.visit[event]], log_tilt[event]
+            )
 
         grid = np.linspace(*data.span, 201)
         curves = theta.reshape(len(terms), -1) @ space.dense(grid).T
@@ -92,7 +98,7 @@ class BalancingWeights:
             },
             {"term": np.array(history.terms, dtype=str), "time": grid},
         )
-        return Weighting(history.inverse_weights(log_intensity, data), table, history=history)
+        return Weighting(weights, table, history=history)
 
 
 def _solve(rows: SplineRows, x: Array, log_intensity: Array, goal: Array) -> tuple[Array, Array]:

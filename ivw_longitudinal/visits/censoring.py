@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..data.visit_data import VisitData
-from ..errors import DataError, ModelError, listing
+from ..errors import DataError, ModelError, listing, warn
 from ..formulas.history import History
-from ..formulas.values import subject_values
+from ..formulas.values import subject_strata, subject_values
 from ..numerics import Array
+from ..numerics.risk_sets import RiskSets
 from ..numerics.solves import subject_offsets
 from ..protocols import Weighting
 from .cox_tables import HistoryFit, check_cox_settings
+
+# Past this share of those at risk leaving at once, exp(hazard) drifts from 1 / survival.
+_COARSE = 0.01
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,9 @@ class CoxCensoring:
         ``"status > 0"``. Administrative ends are not events.
     stabilize : bool
         Multiply by the overall probability of still being followed at that time.
-    ties : {"breslow", "efron"}
-        The rule for tied dropout times.
+    ties : {"breslow", "efron", "grouped"}, optional
+        The rule for tied dropout times. By default the grouped-time likelihood where dropout
+        comes in waves or strata are small, and otherwise Breslow's, which then agrees with it.
     strata : str or list of str, optional
         Baseline columns whose groups each get their own baseline hazard.
     """
@@ -41,7 +46,7 @@ class CoxCensoring:
     formula: str
     event: str
     stabilize: bool = False
-    ties: str = "breslow"
+    ties: str | None = None
     strata: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
@@ -58,20 +63,48 @@ class CoxCensoring:
                 f"event={self.event!r} is false for every subject, so there is no dropout to "
                 "model. Correct it, or use censoring=None."
             )
-        fit = HistoryFit.of(data, history, event, self.ties, self.strata)
-        hazards = [_CumulativeHazard(fit)]
-        if self.stabilize:
-            overall = History.from_formula("1", data, closed=True)
-            hazards.append(_CumulativeHazard(HistoryFit.of(data, overall, event, self.ties)))
+        ties = self._rule(data, history, event)
+        if ties == "grouped":
+            history = _after_the_wave(history, event)
+        fit = HistoryFit.of(data, history, event, ties, self.strata)
+        _warn_if_at_missed_waves(history, event, data)
+        if self.strata is not None:
+            _warn_if_emptied(fit, self.strata)
+        hazard = _CumulativeHazard(fit)
+        stabiliser = _Stabiliser(data, history, event, ties) if self.stabilize else None
 
         def inverse_survival(subject: Array, time: Array, interval: Array | None = None) -> Array:
-            interval = hazards[0].locate(subject, time) if interval is None else interval
-            own, *overall = (hazard.before(interval, time) for hazard in hazards)
-            return np.exp(np.minimum(own - sum(overall), 700))
+            interval = hazard.locate(subject, time) if interval is None else interval
+            log_weight = hazard.before(interval, time) + (stabiliser.log(time) if stabiliser else 0)
+            return np.exp(np.minimum(log_weight, 700))
 
         ends = inverse_survival(history.subject, history.stop, np.arange(len(event)))
         weights = history.at_visits(ends, data, 1.0)
+        if stabiliser:
+            weights[data.is_baseline] = np.exp(stabiliser.log(data.times[data.is_baseline]))
         return Weighting(weights, fit.table(), inverse_survival, checks=fit.checks)
+
+    def _rule(self, data: VisitData, history: History, event: Array) -> str:
+        """The rule for ties; with a warning if the user's own is unsound here."""
+        if self.ties == "grouped":
+            return self.ties
+        final = history.visit < 0
+        subject = history.subject[final]
+        stratum = None if self.strata is None else subject_strata(self.strata, data)[0][subject]
+        sets = RiskSets(data.entry[subject], history.stop[final], event[final], stratum)
+        share = sets.tied_share()
+        if stratum is not None:
+            share += np.mean(1 / sets.counts[1][sets.event_time])
+        if self.ties is None:
+            return "grouped" if share > _COARSE else "breslow"
+        if share > 3 * _COARSE:
+            warn(
+                f"Dropout comes in waves or small strata: typically {share:.0%} of those at risk "
+                f"leave at once. With ties={self.ties!r} the weights are then not the inverse "
+                "chance of still being followed, and leave a bias. Leave ties out, or set "
+                "ties='grouped'."
+            )
+        return self.ties
 
     def _dropped_out(self, data: VisitData) -> Array:
         values = subject_values(self.event, data)
@@ -81,6 +114,66 @@ class CoxCensoring:
                 f"values {listing(values)}. Compare it, as in {self.event + ' > 0'!r}."
             )
         return values.to_numpy(dtype=bool)
+
+
+def _after_the_wave(history: History, event: Array) -> History:
+    """Where someone leaves just after a visit, let all who end at that time end with them."""
+    waves = history.start[event & (history.stop == np.nextafter(history.start, np.inf))]
+    moved = (history.visit < 0) & np.isin(history.stop, waves)
+    return replace(history, stop=np.where(moved, np.nextafter(history.stop, np.inf), history.stop))
+
+
+def _warn_if_at_missed_waves(history: History, event: Array, data: VisitData) -> None:
+    """Warn when follow-up is taken to end at the first wave that a subject missed."""
+    ends = history.stop[event]
+    held = np.sort(data.times[np.isin(data.times, ends)])
+    came = held.searchsorted(ends, "right") - held.searchsorted(ends)
+    followed = np.sort(data.entry).searchsorted(ends) - np.sort(data.end).searchsorted(ends)
+    if np.mean((came >= 10) & (came > followed / 3)) > 0.5:
+        warn(
+            f"The dropouts' follow-up (end={data.settings['end']!r}) ends at a wave that they all "
+            "missed. Dropout is taken to come just after its time, so the weights lag by one wave. "
+            "Set their end to the last wave before they left."
+        )
+
+
+def _warn_if_emptied(fit: HistoryFit, strata: object) -> None:
+    """Warn when dropout empties strata that hold a noticeable part of the cohort."""
+    (events, at_risk), times, (low, high) = fit.cox.sets.counts, fit.cox.sets.times, fit.data.span
+    early = (events == at_risk) & (times < high - (high - low) / 10)
+    emptied = np.array([early[part].any() for part in fit.strata()])
+    if emptied[fit.stratum].mean() > 0.05:
+        warn(
+            f"Dropout empties strata {listing(np.array(fit.levels, dtype=object)[emptied])} of "
+            f"{strata!r}, so later no weight can stand for their subjects. Merge strata, or "
+            "report only the times before that."
+        )
+
+
+class _Stabiliser:
+    """One over the mean weight that those followed would have, were dropout random.
+
+    It is a function of time alone. Each subject's own survival since entry would not be, and
+    would bias the curves under delayed entry.
+    """
+
+    def __init__(self, data: VisitData, history: History, event: Array, ties: str):
+        plain = replace(history, x=history.x[:, :0], spec=History.from_formula("1", data).spec)
+        cox = HistoryFit.of(data, plain, event, ties).cox
+        self.times, self.hazard = cox.sets.times, np.append(0, np.cumsum(cox.increments))
+        at_entry = np.exp(-self.hazard[self.times.searchsorted(data.entry, "right")])
+        self.tails = []
+        for bound in (data.end, data.entry):
+            order = np.argsort(bound)
+            self.tails.append((bound[order], np.append(np.cumsum(at_entry[order[::-1]])[::-1], 0)))
+
+    def log(self, time: Array) -> Array:
+        """Its log, just before each time."""
+        (ends, remaining), (entries, to_come) = self.tails
+        gone, entered = ends.searchsorted(time), entries.searchsorted(time, "right")
+        total = np.maximum(remaining[gone] - to_come[entered], 1e-300)
+        mean = np.where(entered > gone, total / np.maximum(entered - gone, 1), 1)
+        return -self.hazard[self.times.searchsorted(time)] - np.log(mean)
 
 
 class _CumulativeHazard:

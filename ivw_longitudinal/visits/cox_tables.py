@@ -16,6 +16,7 @@ from ..formulas.terms import check_formula
 from ..formulas.values import subject_strata
 from ..numerics import Array
 from ..numerics.cox import CoxFit
+from ..numerics.grouped import GroupedFit
 from ..numerics.risk_sets import RiskSets
 from ..validation import check_choice
 
@@ -23,7 +24,7 @@ from ..validation import check_choice
 def check_cox_settings(formula: Any, ties: Any) -> None:
     """Refuse a bad formula or tie rule."""
     check_formula(formula, response=False)
-    check_choice("ties", ties, ("breslow", "efron"))
+    check_choice("ties", ties, (None, "breslow", "efron", "grouped"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,10 @@ class HistoryFit:
         stratum, levels = (None, [""]) if strata is None else subject_strata(strata, data)
         codes = None if stratum is None else stratum[history.subject]
         sets = RiskSets(history.start, history.stop, event, codes)
-        cox = CoxFit(sets, history.x, history.terms, ties, event_weight)
+        if ties == "grouped":
+            cox: CoxFit = GroupedFit(sets, history.x, history.terms, event_weight)
+        else:
+            cox = CoxFit(sets, history.x, history.terms, ties, event_weight)
         return cls(data, history, event, cox, stratum, levels)
 
     def strata(self) -> list[slice]:
@@ -94,7 +98,7 @@ class HistoryFit:
     def checks(self) -> xr.Dataset:
         """Residuals, and the test of proportionality."""
         cox, history, data = self.cox, self.history, self.data
-        residual = self.event - cox.expected()
+        residual = cox.observed() - cox.expected()
         schoenfeld, events = cox.schoenfeld(), cox.sets.order[cox.sets.events]
         groups = {**history.groups, "GLOBAL": list(range(len(cox.names)))} if cox.names else {}
         chisq = cox.proportionality(list(groups.values()))

@@ -4,54 +4,71 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import xarray as xr
 
 from ..data.visit_data import VisitData
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, warn
+from ..formulas.design import Design
 from ..formulas.history import History, require_follow_up
 from ..numerics import Array
+from ..numerics.grouped import GroupedFit
+from ..numerics.inference import effective_size
 from ..numerics.kernels import BOUNDARIES, KERNELS, default_bandwidth, smooth_increments
 from ..protocols import Weighting
-from ..validation import check_choice, check_positive
+from ..validation import check_choice, check_flag, check_positive
+from .baseline import Baseline, pooled_baselines, separate_baselines, warn_of_sparse_strata
 from .cox_tables import HistoryFit, check_cox_settings
-from .tilt import check_tilt, tilt
+from .tilt import blaming_phi, check_tilt, tilt, warn_if_collapsed
+from .waves import WAVE_SHARE, rake
+
+_GRID = 201
 
 
 @dataclass(frozen=True)
 class CoxIntensity:
     """Weight each visit by its inverse intensity under a Cox model of the observed history.
 
-    Follow-up weights are scaled to mean 1, and baseline visits get 1.
+    Follow-up weights are scaled to mean 1, and baseline visits get 1. Under delayed entry, an
+    entry visit well after the start of the span supplies history only, and gets 0.
 
     Parameters
     ----------
     formula : str
         ``last(...)``, ``n_visits()`` and columns that are constant within subjects.
-    ties : {"breslow", "efron"}
-        The rule for tied visit times, used for the coefficients and the baseline alike.
+    ties : {"breslow", "efron", "grouped"}, optional
+        The rule for tied visit times, used for the coefficients and the baseline alike. By
+        default Breslow's, and where visits come in waves the weights are then raked to balance
+        the history. ``"grouped"`` is the complementary log-log model of attending.
     strata : str or list of str, optional
         Baseline columns whose groups each get their own baseline intensity.
     kernel : {"epanechnikov", "biweight", "uniform", "gaussian"}
         Smooths the baseline intensity.
     bandwidth : float, optional
-        In units of time. By default 0.1 × span × (follow-up visits) ** -0.2, as published.
+        In units of time. By default 0.1 × span × (follow-up visits) ** -0.2, as published,
+        and each stratum's ratio to the whole cohort is smoothed over enough of its own visits.
     boundary : {"none", "renormalize", "reflect"}
         The correction at the ends of the span. The paper uses none.
     current : str, optional
         An expression of the visit's own values, for a sensitivity analysis.
     phi : float
         The intensity is multiplied by exp(phi × current), with phi fixed.
+    baseline : bool
+        Divide by the baseline intensity, as published. False gives weights of exp(-γᵀg), as
+        IrregLong does. They are as unbiased, and far steadier when visits follow a schedule.
     """
 
     formula: str
-    ties: str = "breslow"
+    ties: str | None = None
     strata: str | Sequence[str] | None = None
     kernel: str = "epanechnikov"
     bandwidth: float | None = None
     boundary: str = "none"
     current: str | None = None
     phi: float = 0.0
+    baseline: bool = True
 
     def __post_init__(self) -> None:
         check_cox_settings(self.formula, self.ties)
@@ -59,6 +76,7 @@ class CoxIntensity:
         check_choice("boundary", self.boundary, BOUNDARIES)
         check_positive("bandwidth", self.bandwidth)
         check_tilt(self.current, self.phi)
+        check_flag("baseline", self.baseline)
 
     def tilted(self, current: str, phi: float) -> CoxIntensity:
         """Give this model with its intensity multiplied by exp(phi × current)."""
@@ -71,41 +89,88 @@ class CoxIntensity:
         history = History.from_formula(self.formula, data)
         log_tilt = tilt(self.current, self.phi, data, history)
         event_weight = None if log_tilt is None else np.exp(-log_tilt)
-        fit = HistoryFit.of(data, history, history.visit >= 0, self.ties, self.strata, event_weight)
-        sets, increments = fit.cox.sets, fit.cox.increments
+        with blaming_phi(self.current, self.phi):
+            fit = HistoryFit.of(
+                data, history, history.visit >= 0, self.ties or "breslow", self.strata, event_weight
+            )
+            baseline = self._smoothed(fit, bandwidth)
+        sets, log_intensity = fit.cox.sets, np.zeros(len(history.visit))
+        events, shared = sets.order[sets.events], baseline.shared[sets.event_time]
+        log_intensity[events] = self._at_events(fit, baseline, log_tilt)
+        if not self.baseline:
+            log_intensity[events] -= np.log(shared)
+        weights = history.inverse_weights(log_intensity, data)
+        if log_tilt is not None:
+            warn_if_collapsed(
+                self.current, self.phi, weights[history.visit[events]], log_tilt[events]
+            )
+        review = partial(_warn_if_scheduled, history.visit[events], shared)
+        return Weighting(
+            weights,
+            self._table(fit, baseline, bandwidth),
+            history=history,
+            checks=None if self.phi else fit.checks,
+            review=review if self.baseline else None,
+        )
 
-        def baseline(part: slice, at: Array) -> Array:
+    def _smoothed(self, fit: HistoryFit, bandwidth: float) -> Baseline:
+        span = fit.data.span
+
+        def smooth(times: Array, increments: Array, at: Array) -> Array:
             return smooth_increments(
-                sets.times[part],
-                increments[part],
-                at,
-                data.span,
-                bandwidth,
-                self.kernel,
-                self.boundary,
+                times, increments, at, span, bandwidth, self.kernel, self.boundary
             )
 
-        at_events = np.concatenate([baseline(part, sets.times[part]) for part in fit.strata()])
-        if not at_events.min() > 0:
+        if self.strata is not None:
+            warn_of_sparse_strata(fit, self.strata, self.bandwidth)
+        pooled = self.strata is not None and self.bandwidth is None
+        baselines = pooled_baselines if pooled else separate_baselines
+        baseline = baselines(fit, smooth, np.linspace(*span, _GRID))
+        if not baseline.at_events.min() > 0:
             raise ConvergenceError(
                 "The baseline intensity underflows: risk scores differ too widely over time. "
                 "Transform the visit model's extreme covariates."
             )
-        log_intensity = fit.cox.log_risk
-        log_intensity[sets.order[sets.events]] += np.log(at_events)[sets.event_time]
-        if log_tilt is not None:
-            log_intensity += log_tilt
+        return baseline
 
-        grid = np.linspace(*data.span, 201)
-        curves = (
-            np.array([baseline(part, grid) for part in fit.strata()]) * fit.baseline_factor()[0]
+    def _at_events(self, fit: HistoryFit, baseline: Baseline, log_tilt: Array | None) -> Array:
+        """The log intensity of each visit, in the order of the risk sets' events."""
+        cox, sets = fit.cox, fit.cox.sets
+        log_baseline = np.log(baseline.at_events)[sets.event_time]
+        if isinstance(cox, GroupedFit):
+            return log_baseline + cox.log_chance_per_jump()
+        log_risk = cox.log_risk if log_tilt is None else cox.log_risk + log_tilt
+        log_intensity = log_risk[sets.order[sets.events]] + log_baseline
+        if not cox.names or (share := sets.tied_share()) <= WAVE_SHARE:
+            return log_intensity
+        if self.ties is None:
+            return rake(sets, fit.history.x, log_intensity)
+        warn(
+            f"Visits come in waves: typically {share:.0%} of those at risk come at the same time. "
+            f"With ties={self.ties!r} the weights are then not the inverse chance of a visit, and "
+            f"correct too {'much' if self.ties == 'efron' else 'little'}. Leave ties out, or set "
+            "ties='grouped'."
         )
-        table = fit.table().assign_coords(time=grid)
+        return log_intensity
+
+    def _table(self, fit: HistoryFit, baseline: Baseline, bandwidth: float) -> xr.Dataset:
+        table = fit.table().assign_coords(time=np.linspace(*fit.data.span, _GRID))
+        curves = baseline.curves * fit.baseline_factor()[0]
         if self.strata is None:
             table["baseline_intensity"] = ("time", curves[0])
         else:
             table["baseline_intensity"] = (("stratum", "time"), curves)
             table.coords["stratum"] = fit.levels
-        table.attrs["bandwidth"] = bandwidth
-        weights = history.inverse_weights(log_intensity, data)
-        return Weighting(weights, table, history=history, checks=None if self.phi else fit.checks)
+        return table.assign_attrs(bandwidth=bandwidth)
+
+
+def _warn_if_scheduled(visits: Array, baseline: Array, weights: Array, design: Design) -> None:
+    """Warn when dividing by the baseline intensity has cost half the effective size."""
+    size, without = effective_size(weights[visits]), effective_size(weights[visits] * baseline)
+    if size < without / 2:
+        warn(
+            "Visits cluster in time, as on a schedule, and dividing by their baseline intensity "
+            f"lifts the few in between: the follow-up visits' effective size is {size:,.0f} where "
+            f"it could be {without:,.0f}, so the errors are larger than they need be. Use "
+            "CoxIntensity(..., baseline=False) or weights=[Stabilize()]; neither adds bias."
+        )

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ..data.visit_data import VisitData
-from ..errors import DataError, ModelError, warn
+from ..errors import ConvergenceError, DataError, ModelError, warn
 from ..formulas.history import History
 from ..formulas.values import visit_values
 from ..numerics import Array
+from ..numerics.inference import effective_size
 from ..validation import is_number
 
 
@@ -41,3 +44,28 @@ def tilt(current: str | None, phi: float, data: VisitData, history: History) -> 
         )
         values[lost] = -np.log(np.exp(-values[known]).mean())
     return np.where(history.visit >= 0, values[history.visit], 0)
+
+
+@contextmanager
+def blaming_phi(current: str | None, phi: float) -> Iterator[None]:
+    """Name phi as the likely cause of a fit that fails under it."""
+    try:
+        yield
+    except (ConvergenceError, DataError) as error:
+        if not phi or "phi=" in str(error):
+            raise
+        raise type(error)(
+            f"The fit fails at phi={phi:g}. Most likely that is too large for the scale of "
+            f"{current}, so that a few visits hold all the weight: lower phi. The failure: {error}"
+        ) from error
+
+
+def warn_if_collapsed(current: str | None, phi: float, weights: Array, log_tilt: Array) -> None:
+    """Warn when the tilt takes most of the follow-up visits' effective size."""
+    size = effective_size(weights)
+    if size < effective_size(weights * np.exp(log_tilt)) / 4 or size < len(weights) / 50:
+        warn(
+            f"At phi={phi:g} the weights collapse: {len(weights):,} follow-up visits have an "
+            f"effective size of {size:,.0f}. The curves then rest on the most extreme values of "
+            f"{current}, and their intervals cannot be trusted. Lower phi."
+        )

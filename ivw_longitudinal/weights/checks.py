@@ -11,16 +11,11 @@ from ..data.visit_data import VisitData
 from ..errors import warn
 from ..formulas.history import History
 from ..numerics import Array
+from ..numerics.inference import effective_size
 from ..protocols import Weighting
 
 _WINDOWS = 8
 _QUANTILES = np.arange(201) / 200
-
-
-def effective_size(weights: Array) -> float:
-    """Kish's effective sample size."""
-    weights = weights / (weights.max() or 1.0)
-    return float(weights.sum() ** 2 / max(weights @ weights, 1.0))
 
 
 def warn_if_dominated(weights: Array, data: VisitData) -> None:
@@ -36,6 +31,11 @@ def warn_if_dominated(weights: Array, data: VisitData) -> None:
                     "visit model for extreme covariates, or consider Truncate."
                 )
                 return
+    if (size := effective_size(weights)) < np.count_nonzero(weights) / 50:
+        warn(
+            f"The weights are so uneven that {count:,} visits count as {size:,.0f}. The estimate "
+            "and its interval are both unreliable. Check the weight models for extreme covariates."
+        )
 
 
 def check_weights(weighting: Weighting, data: VisitData) -> xr.Dataset:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..data.visit_data import VisitData
 from ..errors import ModelError, listing
+from ..formulas.design import Design
 from ..formulas.history import History, require_follow_up
 from ..formulas.terms import check_formula
 from ..numerics import Array
@@ -16,6 +19,7 @@ from ..numerics.kernels import default_bandwidth, kernel_sum
 from ..numerics.risk_sets import RiskSets
 from ..protocols import Weighting
 from ..validation import check_positive
+from .numerators import holds, holds_column
 from .rescale import in_any_order, reweight
 
 
@@ -28,8 +32,9 @@ class Stabilize:
     Parameters
     ----------
     formula : str, optional
-        Baseline covariates for the numerator. Each must be in the outcome model: any other
-        would bias the fit, and is refused. By default the numerator depends on time alone.
+        Baseline covariates for the numerator. Each must follow from the outcome model's terms:
+        any other would bias the fit, and is refused.
+        By default the numerator depends on time alone.
     bandwidth : float, optional
         For smoothing the numerator over time. By default that of `CoxIntensity`.
     """
@@ -65,4 +70,25 @@ class Stabilize:
                 lambda at: kernel_sum(sets.times, increments, at, bandwidth, "epanechnikov"), time
             )
 
-        return reweight(weights, data, numerator, tuple(used.columns.values()))
+        columns = tuple(used.columns.values())
+        review = partial(_check_pairing, history, columns, data)
+        return replace(reweight(weights, data, numerator, columns), review=review)
+
+
+def _check_pairing(
+    history: History, columns: tuple[Any, ...], data: VisitData, weights: Array, design: Design
+) -> None:
+    """Refuse a numerator that varies among subjects whom the outcome model cannot tell apart."""
+    lost = [name for name in columns if not holds_column(design, name, data)]
+    if not lost:
+        return
+    at_risk = np.isin(design.subject, history.subject)
+    design = replace(design, x=design.x[at_risk], offset=design.offset[at_risk])
+    x = history.x[history.subject.searchsorted(design.subject[at_risk])]
+    if not all(holds(design, column) for column in x.T):
+        raise ModelError(
+            f"The weights are stabilised by {listing(lost)}, of which the model of {design.name} "
+            "has only a coarser function. That would undo the weighting, and bias the fit. Give "
+            f"Stabilize only terms of the outcome formula ({listing(design.spec.groups, 10)}), or "
+            "add the column itself to that formula."
+        )

@@ -1,0 +1,81 @@
+"""Carrying forward what dropout takes from the predictions of those who remain."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..data.visit_data import VisitData
+from ..numerics import Array
+from .nodes import Nodes
+
+
+class Attrition:
+    """The drift in the mean of the subjects' scores that is due to who leaves.
+
+    From node to node it is the regression of the scores on the covariates and entry among those
+    who stay, less that among all. It averages zero if the censoring weights are right or dropout
+    is random. If instead the prediction is right, removing it gives the mean had nobody left.
+    """
+
+    def __init__(self, nodes: Nodes, data: VisitData, x: Array, scores: Array, final: Array):
+        """`scores` are those at each node, and `final` each subject's after all its visits."""
+        self.nodes, self.x = nodes, x
+        entry = (data.entry - data.entry.mean()) / (data.entry.std() or 1.0)
+        self.traits = np.column_stack([x, np.ones(len(x)), entry])
+        stays = nodes.step + 1 < nodes.last[nodes.subject]
+        later = np.where(stays[:, None], np.roll(scores, -1, axis=0), final[nodes.subject])
+        later_target = np.roll(nodes.target, -1) * stays
+        # Whoever has had the full length of follow-up has not dropped out.
+        length = data.end - data.entry
+        counted = stays | (length < length.max() * (1 - 1e-3))[nodes.subject]
+        self.order = np.argsort(nodes.step, kind="stable")
+        self.edges = nodes.step[self.order].searchsorted(np.arange(len(nodes.times) + 1))
+        # For each step with a drift: its subjects, and two factors of each one's part in it.
+        self.parts: dict[int, tuple[Array, Array, Array]] = {}
+        for step in range(len(nodes.times) - 1):
+            rows = self._at(step)[counted[self._at(step)]]
+            before, after = nodes.target[rows], later_target[rows]
+            if not after.any() or np.allclose(before * after.sum(), after * before.sum(), 1e-9, 0):
+                continue
+            traits = self.traits[nodes.subject[rows]]
+            of_all, of_stayers = _regression(traits, before), _regression(traits, after)
+            residual = later[rows] - traits @ (of_all.T @ later[rows])
+            self.parts[step] = nodes.subject[rows], of_stayers - of_all, residual
+
+    def _at(self, step: int) -> Array:
+        return self.order[self.edges[step] : self.edges[step + 1]]
+
+    def corrections(self, functions: Array, basis: Array) -> Array:
+        """Each subject's part in removing the drift from Σ mass × x ⊗ B × prediction.
+
+        `functions` and `basis` are the components and the splines at the nodes' times. The result
+        is (subject, term, basis).
+        """
+        nodes, (n, terms) = self.nodes, self.x.shape
+        result = np.zeros((n, terms * basis.shape[1]))
+        # By the first node of those whom it reaches: (trait, component, term, basis).
+        starts, group = np.unique(nodes.first, return_inverse=True)
+        reach = np.zeros(
+            (len(starts), self.traits.shape[1], functions.shape[1], terms, basis.shape[1])
+        )
+        for step in range(len(nodes.times) - 2, -1, -1) if self.parts else ():
+            rows = self._at(step + 1)
+            who = nodes.subject[rows]
+            shape = np.einsum("k,b->kb", functions[step + 1], basis[step + 1])
+            for g in np.unique(group[who]):
+                mine = group[who] == g
+                cross = (self.traits[who[mine]].T * nodes.mass[rows[mine]]) @ self.x[who[mine]]
+                reach[g] += np.einsum("ad,kb->akdb", cross, shape)
+            if step in self.parts:
+                subjects, leverage, residual = self.parts[step]
+                own = (leverage[:, :, None] * residual[:, None]).reshape(len(subjects), -1)
+                result[subjects] -= own @ reach[starts <= step].sum(axis=0).reshape(
+                    own.shape[1], -1
+                )
+        return result.reshape(n, terms, -1)
+
+
+def _regression(traits: Array, weight: Array) -> Array:
+    """The matrix whose transpose takes values to their weighted regression coefficients."""
+    weighted = traits * weight[:, None]
+    return weighted @ np.linalg.pinv(weighted.T @ traits, 1e-8, hermitian=True)

@@ -1,0 +1,94 @@
+"""The points at which `Augmented` integrates its prediction over the time at risk."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from ..data.visit_data import VisitData
+from ..errors import ConvergenceError
+from ..formulas.design import Design
+from ..numerics import Array
+from ..numerics.logistic import fit_logistic
+from ..numerics.splines import SplineSpace
+from ..protocols import Weighting
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Common `times`, and a node for each subject at risk at each, sorted by subject and time.
+
+    Subject i has those from `first[i]` up to `last[i]`. A node's `step` is its place in `times`,
+    `seen` the subject's recorded visits before it, and `target` the weights' own factor there.
+    """
+
+    times: Array
+    first: Array
+    last: Array
+    subject: Array
+    step: Array
+    seen: Array
+    target: Array
+    mass: Array
+
+
+def place_nodes(design: Design, data: VisitData, weights: Weighting, x: Array, count: int) -> Nodes:
+    """Nodes that weigh what the recorded follow-up visits weigh, were the visit model right.
+
+    Each bin of time gets one node at its visits' mean time, with their total weight. So nodes
+    follow waves, and any factor of time in the weights. `x` holds each subject's covariates.
+    """
+    weight = weights.values[design.rows] * ~data.is_baseline[design.rows]
+    time, weight = design.time[weight > 0], weight[weight > 0]
+    cell = np.ceil(count * (time - data.span[0]) / (data.span[1] - data.span[0]) - 1e-9).astype(int)
+    filled = np.bincount(cell) > 0
+    cell = (np.cumsum(filled) - 1)[cell]
+    totals, example = np.bincount(cell, weight), np.empty(filled.sum())
+    example[cell] = time  # so that the mean of a wave is its time exactly
+    times = example + np.bincount(cell, weight * (time - example[cell])) / totals
+
+    first, last = times.searchsorted(data.entry, "right"), times.searchsorted(data.end, "right")
+    last = np.where(np.isfinite(x).all(axis=1), last, first)
+    sizes = last - first
+    subject, start = np.repeat(np.arange(data.n_subjects), sizes), np.cumsum(sizes) - sizes
+    step = np.arange(len(subject)) - (start - first)[subject]
+    target = np.ones(len(step)) if weights.target is None else weights.target(subject, times[step])
+    target = np.where(np.bincount(step, target)[step] > 0, target, 1)
+    mass = target * _recorded(design, data, weights.values, x, subject, times[step])
+    mass *= totals[step] / np.bincount(step, mass)[step]
+    keys = design.subject * (len(times) + 1) + times.searchsorted(design.time, "right")
+    seen = keys.searchsorted(subject * (len(times) + 1) + step, "right")
+    seen -= design.subject.searchsorted(np.arange(data.n_subjects))[subject]
+    return Nodes(times, first, last, subject, step, seen, target, mass)
+
+
+def _recorded(
+    design: Design, data: VisitData, weight: Array, x: Array, subject: Array, time: Array
+) -> Array | float:
+    """The chance that a visit records the outcome, given time and the covariates."""
+    recorded = np.zeros(data.n_visits)
+    recorded[design.rows] = 1
+    known = np.isfinite(x.sum(axis=1))[data.subject_index]
+    rows = np.flatnonzero(~data.is_baseline & known & (weight > 0))
+    if recorded[rows].all():
+        return 1.0
+    size = int(np.clip(np.sqrt(len(rows) / x.shape[1]) / 4, 4, 10))
+    space = SplineSpace(np.linspace(*data.span, size - 2), 4)
+
+    def columns(who: Array, when: Array) -> Array:
+        crossed = x[who, :, None] * space.dense(when)[:, None]
+        return np.column_stack([np.ones(len(who)), crossed.reshape(len(who), -1)])
+
+    z = columns(data.subject_index[rows], data.times[rows])
+    # A light ridge keeps the fit finite where a group is always or never recorded.
+    ridge = 0.01 * np.eye(z.shape[1])
+    fit = fit_logistic(z, recorded[rows], weight[rows] / weight[rows].mean(), ridge)
+    if fit is None:
+        raise ConvergenceError(
+            f"The chance that {design.name!r} is recorded cannot be modelled. Drop rare terms, "
+            "or use VaryingCoefficient."
+        )
+    pieces = (slice(k, k + 50_000) for k in range(0, len(subject), 50_000))
+    return np.concatenate([expit(columns(subject[p], time[p]) @ fit[0]) for p in pieces]) + 1e-12

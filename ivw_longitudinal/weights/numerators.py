@@ -1,0 +1,36 @@
+"""Whether an outcome model conditions on what a weight's numerator depends on."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.visit_data import VisitData
+from ..formulas.design import Design
+from ..numerics import Array
+
+
+def holds(design: Design, values: Array) -> bool:
+    """Whether a value per row is linear in the design's columns, or monotone in one of them."""
+    x = np.column_stack([design.x, design.offset])
+    x, values = x - x.mean(axis=0), values - values.mean()
+    x /= np.maximum(abs(x).max(axis=0), 1e-300)
+    left = values - x @ np.linalg.lstsq(x.T @ x, x.T @ values, rcond=1e-14)[0]
+    # Natural splines and the like hold a straight line only to rounding or shrinkage.
+    if left @ left <= 1e-6 * (values @ values):
+        return True
+    order = np.argsort(values)
+    rises = np.diff(values[order]) > 0
+    steps = (np.diff(column[order])[rises] for column in x.T)
+    return any((step > 0).all() or (step < 0).all() for step in steps)
+
+
+def holds_column(design: Design, name: Any, data: VisitData) -> bool:
+    """Whether a column of the data can be recovered from the design."""
+    column = data.column(name, checked=False).iloc[design.rows]
+    if column.dtype.kind in "iufb" and column.notna().all():
+        return holds(design, column.to_numpy(dtype=float))
+    # An irregular score is in the span only if every level is.
+    return holds(design, np.sin(1.0 + pd.factorize(column)[0] ** 2))
