@@ -47,3 +47,23 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def irreglong():
+    return json.loads((Path(__file__).parent / "reference/irreglong.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def phenobarb(irreglong):
+    """The data and model of IrregLong's vignette."""
+    columns = {name: irreglong["data"][name] for name in ("id", "time", "conc")}
+    bands = ("(conc > 0) & (conc <= 20)", "(conc > 20) & (conc <= 30)", "conc > 30")
+    history = " + ".join(f"last({band}, initial=0)" for band in bands)
+    cubed = f"I(time ** 3 / {irreglong['data']['mean_time_cubed']!r})"
+    model = ivw.Model(
+        f"conc ~ 0 + constant(1 + time + {cubed} + log(time))",
+        visits=ivw.CoxIntensity(history, ties="efron", baseline=False),
+        uncertainty=ivw.Sandwich(),
+    )
+    return ivw.VisitData(columns, id="id", time="time", entry=0, end=384), model

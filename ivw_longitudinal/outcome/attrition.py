@@ -8,6 +8,9 @@ from ..data.visit_data import VisitData
 from ..numerics import Array
 from .nodes import Nodes
 
+# Some subjects, and two factors of each one's part in a drift.
+_Drift = tuple[Array, Array, Array]
+
 
 class Attrition:
     """The drift in the mean of the subjects' scores that is due to who leaves.
@@ -30,17 +33,31 @@ class Attrition:
         counted = stays | (length < length.max() * (1 - 1e-3))[nodes.subject]
         self.order = np.argsort(nodes.step, kind="stable")
         self.edges = nodes.step[self.order].searchsorted(np.arange(len(nodes.times) + 1))
-        # For each step with a drift: its subjects, and two factors of each one's part in it.
-        self.parts: dict[int, tuple[Array, Array, Array]] = {}
+        # The drift after each node, and that from entry to the first node, by the node reached.
+        self.drifts: dict[int, _Drift] = {}
+        self.entry_drifts: dict[int, _Drift] = {}
         for step in range(len(nodes.times) - 1):
             rows = self._at(step)[counted[self._at(step)]]
-            before, after = nodes.target[rows], later_target[rows]
-            if not after.any() or np.allclose(before * after.sum(), after * before.sum(), 1e-9, 0):
-                continue
-            traits = self.traits[nodes.subject[rows]]
-            of_all, of_stayers = _regression(traits, before), _regression(traits, after)
-            residual = later[rows] - traits @ (of_all.T @ later[rows])
-            self.parts[step] = nodes.subject[rows], of_stayers - of_all, residual
+            weights = nodes.target[rows], later_target[rows]
+            if drift := self._drift(nodes.subject[rows], *weights, later[rows]):
+                self.drifts[step + 1] = drift
+        arrival, arrived = final.copy(), np.zeros(len(x))
+        rows = np.flatnonzero(nodes.step == nodes.first[nodes.subject])
+        arrival[nodes.subject[rows]], arrived[nodes.subject[rows]] = (
+            scores[rows],
+            nodes.target[rows],
+        )
+        for step in np.unique(nodes.first[arrived > 0]):
+            who = np.flatnonzero((nodes.first == step) & np.isfinite(x).all(axis=1))
+            if drift := self._drift(who, nodes.at_entry[who], arrived[who], arrival[who]):
+                self.entry_drifts[step] = drift
+
+    def _drift(self, who: Array, before: Array, after: Array, scores: Array) -> _Drift | None:
+        if not after.any() or np.allclose(before * after.sum(), after * before.sum(), 1e-9, 0):
+            return None
+        traits = self.traits[who]
+        of_all, of_stayers = _regression(traits, before), _regression(traits, after)
+        return who, of_stayers - of_all, scores - traits @ (of_all.T @ scores)
 
     def _at(self, step: int) -> Array:
         return self.order[self.edges[step] : self.edges[step + 1]]
@@ -58,20 +75,22 @@ class Attrition:
         reach = np.zeros(
             (len(starts), self.traits.shape[1], functions.shape[1], terms, basis.shape[1])
         )
-        for step in range(len(nodes.times) - 2, -1, -1) if self.parts else ():
-            rows = self._at(step + 1)
+        for step in range(len(nodes.times) - 1, -1, -1) if self.drifts or self.entry_drifts else ():
+            rows = self._at(step)
             who = nodes.subject[rows]
-            shape = np.einsum("k,b->kb", functions[step + 1], basis[step + 1])
+            shape = np.einsum("k,b->kb", functions[step], basis[step])
             for g in np.unique(group[who]):
                 mine = group[who] == g
                 cross = (self.traits[who[mine]].T * nodes.mass[rows[mine]]) @ self.x[who[mine]]
                 reach[g] += np.einsum("ad,kb->akdb", cross, shape)
-            if step in self.parts:
-                subjects, leverage, residual = self.parts[step]
-                own = (leverage[:, :, None] * residual[:, None]).reshape(len(subjects), -1)
-                result[subjects] -= own @ reach[starts <= step].sum(axis=0).reshape(
-                    own.shape[1], -1
-                )
+            for drifts, groups in (
+                (self.drifts, starts < step),
+                (self.entry_drifts, starts == step),
+            ):
+                if step in drifts:
+                    subjects, leverage, residual = drifts[step]
+                    own = (leverage[:, :, None] * residual[:, None]).reshape(len(subjects), -1)
+                    result[subjects] -= own @ reach[groups].sum(axis=0).reshape(own.shape[1], -1)
         return result.reshape(n, terms, -1)
 
 

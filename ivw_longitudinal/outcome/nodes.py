@@ -22,6 +22,7 @@ class Nodes:
 
     Subject i has those from `first[i]` up to `last[i]`. A node's `step` is its place in `times`,
     `seen` the subject's recorded visits before it, and `target` the weights' own factor there.
+    `at_entry` is that factor at each subject's entry.
     """
 
     times: Array
@@ -32,6 +33,7 @@ class Nodes:
     seen: Array
     target: Array
     mass: Array
+    at_entry: Array
 
 
 def place_nodes(design: Design, data: VisitData, weights: Weighting, x: Array, count: int) -> Nodes:
@@ -61,7 +63,11 @@ def place_nodes(design: Design, data: VisitData, weights: Weighting, x: Array, c
     keys = design.subject * (len(times) + 1) + times.searchsorted(design.time, "right")
     seen = keys.searchsorted(subject * (len(times) + 1) + step, "right")
     seen -= design.subject.searchsorted(np.arange(data.n_subjects))[subject]
-    return Nodes(times, first, last, subject, step, seen, target, mass)
+    at_entry = np.ones(data.n_subjects)
+    if weights.target is not None:
+        found = weights.target(np.arange(data.n_subjects), data.entry)
+        at_entry = found if (found > 0).all() else at_entry
+    return Nodes(times, first, last, subject, step, seen, target, mass, at_entry)
 
 
 def _recorded(

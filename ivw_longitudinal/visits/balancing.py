@@ -8,16 +8,18 @@ import numpy as np
 import xarray as xr
 
 from ..data.visit_data import VisitData
-from ..errors import ConvergenceError, DataError, listing
+from ..errors import ConvergenceError, DataError, listing, warn
 from ..formulas.history import History, require_follow_up
 from ..formulas.terms import check_formula
 from ..numerics import Array
 from ..numerics.normal_equations import NormalEquations, SplineRows
+from ..numerics.risk_sets import RiskSets
 from ..numerics.solves import dependent_columns, invert
 from ..numerics.splines import SplineSpace
 from ..protocols import Weighting
 from ..validation import MAX_PARAMETERS, check_integer, check_limit
 from .tilt import blaming_phi, check_tilt, tilt, warn_if_collapsed
+from .waves import WAVE_SHARE
 
 
 @dataclass(frozen=True)
@@ -81,10 +83,8 @@ class BalancingWeights:
                 rows, x[event], log_intensity[event], at_risk.ravel() * rate
             )
         weights = history.inverse_weights(log_intensity, data)
-        if log_tilt is not None:
-            warn_if_collapsed(
-                self.current, self.phi, weights[history.visit[event]], log_tilt[event]
-            )
+        warn_if_collapsed(self, weights, data)
+        _warn_of_waves(history)
 
         grid = np.linspace(*data.span, 201)
         curves = theta.reshape(len(terms), -1) @ space.dense(grid).T
@@ -99,6 +99,16 @@ class BalancingWeights:
             {"term": np.array(history.terms, dtype=str), "time": grid},
         )
         return Weighting(weights, table, history=history)
+
+
+def _warn_of_waves(history: History) -> None:
+    share = RiskSets(history.start, history.stop, history.visit >= 0).tied_share()
+    if history.terms and share > 3 * WAVE_SHARE:
+        warn(
+            f"Visits come in waves: typically {share:.0%} of those at risk come at the same time. "
+            "So high a chance is seldom log-linear in the history, and balancing the terms alone "
+            "can leave a bias. Use CoxIntensity, which allows for waves."
+        )
 
 
 def _solve(rows: SplineRows, x: Array, log_intensity: Array, goal: Array) -> tuple[Array, Array]:

@@ -100,10 +100,7 @@ class CoxIntensity:
         if not self.baseline:
             log_intensity[events] -= np.log(shared)
         weights = history.inverse_weights(log_intensity, data)
-        if log_tilt is not None:
-            warn_if_collapsed(
-                self.current, self.phi, weights[history.visit[events]], log_tilt[events]
-            )
+        warn_if_collapsed(self, weights, data)
         review = partial(_warn_if_scheduled, history.visit[events], shared)
         return Weighting(
             weights,
@@ -144,7 +141,7 @@ class CoxIntensity:
         if not cox.names or (share := sets.tied_share()) <= WAVE_SHARE:
             return log_intensity
         if self.ties is None:
-            return rake(sets, fit.history.x, log_intensity)
+            return rake(sets, fit.history.x, cox.log_risk, log_intensity)
         warn(
             f"Visits come in waves: typically {share:.0%} of those at risk come at the same time. "
             f"With ties={self.ties!r} the weights are then not the inverse chance of a visit, and "

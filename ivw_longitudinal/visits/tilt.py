@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..data.visit_data import VisitData
-from ..errors import ConvergenceError, DataError, ModelError, warn
+from ..errors import ConvergenceError, DataError, ModelError, collect_warnings, warn
 from ..formulas.history import History
 from ..formulas.values import visit_values
 from ..numerics import Array
@@ -60,12 +60,16 @@ def blaming_phi(current: str | None, phi: float) -> Iterator[None]:
         ) from error
 
 
-def warn_if_collapsed(current: str | None, phi: float, weights: Array, log_tilt: Array) -> None:
-    """Warn when the tilt takes most of the follow-up visits' effective size."""
-    size = effective_size(weights)
-    if size < effective_size(weights * np.exp(log_tilt)) / 4 or size < len(weights) / 50:
+def warn_if_collapsed(model: Any, weights: Array, data: VisitData) -> None:
+    """Warn when a model's tilt takes most of the follow-up visits' effective size."""
+    if not model.phi:
+        return
+    with collect_warnings():
+        untilted = model.tilted(model.current, 0.0).fit(data).values
+    size, before = (effective_size(w[~data.is_baseline]) for w in (weights, untilted))
+    if size < before / 5:
         warn(
-            f"At phi={phi:g} the weights collapse: {len(weights):,} follow-up visits have an "
-            f"effective size of {size:,.0f}. The curves then rest on the most extreme values of "
-            f"{current}, and their intervals cannot be trusted. Lower phi."
+            f"At phi={model.phi:g} the weights collapse: the follow-up visits' effective size "
+            f"falls from {before:,.0f} to {size:,.0f}. The curves then rest on the most extreme "
+            f"values of {model.current}, and their intervals cannot be trusted. Lower phi."
         )

@@ -12,17 +12,27 @@ WAVE_SHARE = 0.1
 _WAVE_VISITS = 10
 
 
-def rake(sets: RiskSets, x: Array, log_intensity: Array) -> Array:
+def rake(sets: RiskSets, x: Array, log_risk: Array, log_intensity: Array) -> Array:
     """Adjust the events' log intensities, so that at the waves they balance the history.
 
-    No link is right for every way of attending a wave. Exact balance removes the first-order
-    error of any of them. Each wave keeps its total weight.
+    No link is right for every way of attending a wave. Balancing each term removes the first-order
+    error of any link, and balancing its product with the risk score removes the second.
     """
     events, at_risk = sets.counts
     waves = (events >= _WAVE_VISITS) & (events > WAVE_SHARE * at_risk)
-    inside = waves[sets.event_time]
-    if not (inside.any() and x.shape[1]):
-        return log_intensity
+    x = x - x.mean(axis=0)
+    for terms in (np.hstack([x, x * (log_risk - log_risk.mean())[:, None]]), x):
+        terms = terms[:, terms.std(axis=0) > 0]
+        if events[waves].sum() >= _WAVE_VISITS * terms.shape[1] > 0:
+            raked = _balanced(sets, waves, terms, log_intensity)
+            if raked is not None:
+                return raked
+    return log_intensity
+
+
+def _balanced(sets: RiskSets, waves: Array, x: Array, log_intensity: Array) -> Array | None:
+    """Each wave keeps its total weight. None if those who came do not span the histories."""
+    at_risk, inside = sets.counts[1], waves[sets.event_time]
     x = (x[sets.order] - x.mean(axis=0)) / x.std(axis=0)
     x[sets.idle] = 0
     means = np.column_stack([sets.sum_at_risk(column, False) / at_risk for column in x.T])
@@ -43,4 +53,4 @@ def rake(sets: RiskSets, x: Array, log_intensity: Array) -> Array:
         curvature = (spread.T * (share * size[wave])) @ spread / size.sum()
         step = gap @ np.linalg.lstsq(curvature, -imbalance, rcond=1e-10)[0]
         change += step / max(1.0, abs(step).max() / 2)
-    return log_intensity  # those who came do not span the histories of those at risk
+    return None
