@@ -1,5 +1,8 @@
 """Small synthetic cohorts that share no code with the package's simulator."""
 
+import ast
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -26,3 +29,20 @@ def visit_data(who, time, end, entry=None, **columns):
 def said(fit, *words):
     """Whether one of the fit's warnings has all the words."""
     return any(all(word in message for word in words) for message in fit.warnings)
+
+
+def curves(data, formula="y ~ x", visits="last(y) + x", **slots):
+    """A quick fit's curves, for comparing two ways of giving one cohort."""
+    outcome = ivw.VaryingCoefficient(formula, ivw.BSplines(4), smoothing=0)
+    model = ivw.Model(outcome, visits=visits, uncertainty=None, **slots)
+    return model.fit(data).coefficients["estimate"].values
+
+
+def days(frame, **options):
+    return ivw.VisitData(frame, **{"id": "id", "time": "t", "end": 730, **options})
+
+
+def remedy(message, keyword):
+    """The value that a message tells the user to give a keyword."""
+    pattern = rf"""\b{keyword}=("[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*\])"""
+    return ast.literal_eval(re.findall(pattern, str(message))[-1])

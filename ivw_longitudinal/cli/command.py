@@ -75,7 +75,7 @@ def _explain(error: Exception) -> str:
     flags = [
         "--dayfirst or --no-dayfirst" if name == "dayfirst" else f"--{name.replace('_', '-')}"
         for name in (*READING, "n_basis", "knots")
-        if re.search(rf"\b([Ss]et|[Ll]ower|or check) {name}\b|\b{name}=[\[TF'\d]", str(error))
+        if re.search(rf"\b([Ss]et|[Ll]ower|or check) {name}\b|\b{name}=[\[(TF'\"\d]", str(error))
     ]
     return f"{error} (On the command line: {', '.join(flags)}.)" if flags else str(error)
 

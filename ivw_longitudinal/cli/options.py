@@ -22,6 +22,7 @@ UNCERTAINTY = {
 READING = (
     *("id", "time", "end", "entry", "subjects", "origin", "unit", "dayfirst", "date_format"),
     *("missing", "duplicates", "min_gap", "encoding", "sep", "decimal", "sheet"),
+    *("long", "where", "recorded_in"),
 )
 _EXAMPLE = """example:
   ivw fit pbcseq --id id --time day --end futime --outcome "log(bili) ~ age + sex" \\
@@ -47,6 +48,9 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     ):
         add(name, type=_number_or_text, metavar="COLUMN|VALUE", help=what)
     add("--unit", help="of time: days, weeks, months, years, hours, minutes or seconds")
+    add("--recorded-in", metavar="UNIT", help="what numeric times count, to convert them to --unit")
+    add("--where", metavar="EXPRESSION", help="picks rows, such as 'age >= 18'")
+    add("--long", nargs=2, metavar=("TEST", "VALUE"), help="the columns, if each row is one test")
     add("--subjects", metavar="FILE", help="a second table, with one row per subject")
     add("--missing", nargs="+", action="extend", metavar="CODE", help="further missing codes")
     add(
@@ -62,7 +66,7 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="such as cp1250")
     add("--sep", type=lambda text: text.replace("\\t", "\t"), help="the cell separator")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
-    add("--sheet", help="the name of the Excel sheet")
+    add("--sheet", help="the Excel sheet, table in an R file, or file in a zip")
 
 
 def _add_model_options(parser: argparse.ArgumentParser) -> None:

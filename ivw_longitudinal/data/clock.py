@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from datetime import date, timedelta
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, ModelError, listing
-from ..files.values import MISSING_AMONG_NUMBERS
+from ..errors import DataError, ModelError, listing, warn
+from ..files.cells import MISSING_AMONG_NUMBERS
+from .numbered_dates import digit_width, number_format, warn_if_like_dates
 
 _DAY = 86_400.0
 SECONDS = {
@@ -26,6 +28,7 @@ SECONDS = {
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d{2})((?:[ T].*)?)")
 _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?")
 _MONTH_NAME = re.compile(r"(?=.*[A-Za-z]{3})(?=.*\d{4})(?=.*(?<!\d)\d{1,2}(?!\d)).*")
+_SAS = re.compile(r"(\d{1,2}[A-Za-z]{3}\d{4}):(?=\d)")
 _DURATION = re.compile(
     r"-?[\d.]+\s*(days?|d|hours?|h|minutes?|min|seconds?|s|W)\b.*|\d+:\d\d:\d\d(\.\d+)?|P\d.*"
 )
@@ -34,7 +37,7 @@ _DURATION = re.compile(
 def looks_like_date(value: Any) -> bool:
     """Whether a value is a date, or text that spells one."""
     if isinstance(value, str):
-        return bool(_YEAR_FIRST.fullmatch(value) or _YEAR_LAST.fullmatch(value))
+        return any(form.fullmatch(value) for form in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME))
     return isinstance(value, date | np.datetime64)
 
 
@@ -43,12 +46,27 @@ def is_duration(value: Any) -> bool:
     return isinstance(value, timedelta | np.timedelta64)
 
 
-def unit_name(unit: Any) -> str:
+def unit_name(unit: Any, keyword: str = "unit") -> str:
     """The plural name of a unit of time."""
     name = str(unit).lower().removesuffix("s") + "s"
     if name not in SECONDS:
-        raise ModelError(f"unit={unit!r} is not valid. Choose from {listing(SECONDS, 10)}.")
+        raise ModelError(f"{keyword}={unit!r} is not valid. Choose from {listing(SECONDS, 10)}.")
     return name
+
+
+def warn_if_mislabelled(name: Any, length: float, unit: str) -> None:
+    """Warn when plain numbers that cover `length` are unlikely to be in the unit given."""
+    label = str(unit).lower().removesuffix("s") + "s"
+    if label not in SECONDS:
+        return
+    words = re.findall(r"[A-Za-z][a-z]+|[A-Z]+", str(name))
+    named = [u for u in SECONDS if any(w.lower() in (u, u[:-1]) for w in words)]
+    if (named and label not in named) or length * SECONDS[label] > 130 * SECONDS["years"]:
+        warn(
+            f"Column {name!r} holds plain numbers, which unit={unit!r} only labels, so they now "
+            f"cover {length:g} {label}. To convert them, say what they count, as in "
+            f"recorded_in={(named or ['days'])[0]!r}."
+        )
 
 
 def _day_comes_first(texts: Mapping[str, list[str]], dayfirst: bool | None) -> bool:
@@ -83,9 +101,6 @@ def _read_texts(texts: list[str], dayfirst: bool, date_format: str | None) -> pd
     if date_format is None and 2 * sum(bool(_DURATION.fullmatch(t)) for t in texts) > len(texts):
         known = [text if _DURATION.fullmatch(text) else None for text in texts]
         return pd.Series(pd.to_timedelta(known, errors="coerce"))
-    dates = pd.Series(pd.NaT, index=range(len(texts)), dtype="datetime64[us, UTC]")
-    if date_format is not None:
-        dates = pd.to_datetime(pd.Series(texts), format=date_format, errors="coerce", utc=True)
     spelled: list[str | None] = []
     for text in texts:
         if date_format is None and (match := _YEAR_LAST.fullmatch(text)):
@@ -93,35 +108,49 @@ def _read_texts(texts: list[str], dayfirst: bool, date_format: str | None) -> pd
             spelled.append(f"{match[3]}-{month}-{day}{match[4]}" if int(month) <= 12 else None)
         else:
             clear = _YEAR_FIRST.fullmatch(text) or _MONTH_NAME.fullmatch(text)
-            spelled.append(text if clear else None)
-    others = pd.to_datetime(
-        pd.Series(spelled, dtype=object), format="mixed", errors="coerce", utc=True
-    )
-    return dates.dt.tz_localize(None).fillna(others.dt.tz_localize(None))
+            spelled.append(_SAS.sub(r"\1 ", text) if clear else None)
+    dates = _as_dates(spelled, "mixed")
+    return dates if date_format is None else _as_dates(texts, date_format).fillna(dates)
+
+
+def _as_dates(texts: Sequence[str | None], form: str) -> pd.Series:
+    """Dates in microseconds, which reach a placeholder such as 9999-12-31."""
+    dates = pd.to_datetime(pd.Series(texts, dtype=object), format=form, errors="coerce", utc=True)
+    dates = dates.dt.tz_localize(None).astype("datetime64[us]")
+    for k in np.flatnonzero(dates.isna())[:100]:
+        if text := texts[k]:
+            with suppress(ValueError, OverflowError):
+                far = pd.Timestamp(text if form == "mixed" else datetime.strptime(text, form))
+                dates.iloc[k] = far.tz_localize(None).as_unit("us")
+    return dates
 
 
 def read_time_columns(
     columns: Mapping[str, pd.Series], dayfirst: bool | None, date_format: str | None
 ) -> dict[str, pd.Series]:
-    """Read the text among some columns as dates or durations; the rest is left as it is.
+    """Read dates and durations in some columns, the visit times first; numbers stay as they are.
 
     The order of day and month is settled by all the columns together.
     """
-    parts = {}
+    parts, result, (time, visits) = {}, dict(columns), next(iter(columns.items()))
+    plain = visits.dtype.kind in "iuf" and not number_format(visits, date_format)
+    if plain:
+        warn_if_like_dates(time, visits)
     for name, column in columns.items():
         if column.dtype.kind not in "iufMm":
             codes, distinct = pd.factorize(column)
-            parts[name] = codes, [str(value) for value in distinct]
-        elif date_format is not None and "%Y%m%d" in date_format and column.dtype.kind in "iuf":
+            parts[name] = codes, [str(value) for value in distinct], date_format
+        elif not plain and (form := number_format(column, date_format)):
             codes, distinct = pd.factorize(column)
-            parts[name] = codes, [f"{value:.0f}" for value in distinct]
-    texts = {name: distinct for name, (_, distinct) in parts.items()}
+            parts[name] = codes, [f"{value:0{digit_width(form)}.0f}" for value in distinct], form
+    texts = {name: part[1] for name, part in parts.items()}
     first = date_format is None and _day_comes_first(texts, dayfirst)
-    result = dict(columns)
-    for name, (codes, distinct) in parts.items():
+    for name, (codes, distinct, form) in parts.items():
         values = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
-        if date_format is not None or values.isna().any():
-            values = _read_texts(distinct, first, date_format)
+        if form is None and not plain and values.notna().all():
+            form = number_format(values, None)
+        if form is not None or values.isna().any():
+            values = _read_texts(distinct, first, form)
         unread = [
             text
             for text, lost in zip(distinct, values.isna(), strict=True)
@@ -147,7 +176,7 @@ def elapsed(values: Any, origin: Any, unit: str | None, name: str, dated: bool) 
             raise DataError(
                 f"{name} holds dates, but the visit times are not dates. Give both the same way."
             )
-        values, origin = values - origin, None
+        values, origin = values.astype("M8[us]") - origin.astype("M8[us]"), None
     elif dated:
         origin = None
     if values.dtype.kind == "m":

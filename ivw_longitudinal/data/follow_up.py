@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import DataError, ModelError, listing, warn
-from ..files.names import find_column, match_column
+from ..files.names import find_column, match_column, quoted
 from ..validation import is_number
-from .clock import elapsed, is_duration, looks_like_date, read_time_columns
+from .bounds import cap_far_ends, meet_visits, warn_of_strays
+from .clock import (
+    SECONDS,
+    elapsed,
+    is_duration,
+    looks_like_date,
+    read_time_columns,
+    unit_name,
+    warn_if_mislabelled,
+)
 from .subjects import SubjectRows
+from .wide import reshape_advice
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class FollowUp:
     end: NDArray[Any]
     label: str
     converted: bool
+    cut_short: NDArray[Any]
 
 
 def _bound(rows: SubjectRows, role: str, value: Any) -> tuple[str, pd.Series]:
@@ -38,7 +49,7 @@ def _bound(rows: SubjectRows, role: str, value: Any) -> tuple[str, pd.Series]:
     if not isinstance(value, str):
         raise ModelError(f"{role} must be a column name, a finite number or a date.")
     name = find_column(value, columns, f"given as {role}")
-    return name, rows.per_subject(name, remedy=f"It is given as {role}.")
+    return name, rows.table.coded(name, rows.per_subject(name, remedy=f"It is given as {role}."))
 
 
 def _read(
@@ -46,7 +57,7 @@ def _read(
 ) -> tuple[NDArray[Any], dict[str, NDArray[Any]]]:
     """The visit times and the given bounds, as numbers, durations or dates."""
     bounds = {role: _bound(rows, role, v) for role, v in given.items() if v is not None}
-    raw = {time: rows.column(time), **dict(bounds.values())}
+    raw = {time: rows.table.coded(time, rows.column(time)), **dict(bounds.values())}
     read = read_time_columns(raw, settings["dayfirst"], settings["date_format"])
     for name, column in read.items():
         if column.dtype.kind == "M" and column.dt.tz is not None:
@@ -54,27 +65,59 @@ def _read(
         bad = ~np.isfinite(column.to_numpy())
         if bad.any():
             where = rows.name(bad) if name == time else f"subjects {listing(rows.ids[bad])}"
+            pick = f", as with where={f'{quoted(name)}.notna()'!r}" if column.isna().any() else ""
             raise DataError(
-                f"Column {name!r} is missing or infinite for {where}. Fill it in, or remove them."
+                f"Column {name!r} is missing or infinite for {where}. Fill it in, or remove "
+                f"them{pick if name in rows.table.frame else ''}."
             )
+    if settings["recorded_in"] is not None:
+        if read[time].dtype.kind not in "iuf":
+            raise ModelError(f"recorded_in is for numbers, but {time!r} holds dates or durations.")
+        unit = unit_name(settings["unit"] or settings["recorded_in"])
+        scale = SECONDS[unit] / SECONDS[unit_name(settings["recorded_in"], "recorded_in")]
+        read = {name: c / scale if c.dtype.kind in "iuf" else c for name, c in read.items()}
     return read[time].to_numpy(), {r: read[name].to_numpy() for r, (name, _) in bounds.items()}
+
+
+def _settle_bounds(
+    rows: SubjectRows, times: Any, order: Any, values: dict[str, NDArray[Any]]
+) -> NDArray[Any]:
+    """Fill in or refine the entry and end in `values`. Gives each subject's last row, or -1."""
+    counts = np.bincount(rows.index, minlength=len(rows.ids))
+    seen, stops = counts > 0, np.cumsum(counts)
+    for role, position in (("entry", stops - counts), ("end", stops - 1)):
+        visit = times[order[position[seen]]]
+        if role not in values:
+            if not seen.all():
+                raise DataError(
+                    f"Subjects {listing(rows.ids[~seen])} have no visits, so {role} must "
+                    "be given, as a column of the subjects table or as one value."
+                )
+            values[role] = visit
+            continue
+        moved, reason = meet_visits(values[role][seen], visit, times, role)
+        if moved.any():
+            given = values[role]
+            values[role] = given.astype("M8[us]" if given.dtype.kind == "M" else float)
+            values[role][np.flatnonzero(seen)[moved]] = visit[moved]
+            if role == "entry" and "origin" in values and np.array_equal(values["origin"], given):
+                values["origin"] = values[role]
+            rows.table.notes.append(
+                f"The {role} of {moved.sum():,} subjects differed from a visit {reason}, and is "
+                "taken to be at that visit."
+            )
+    return np.where(seen, order[stops - 1], -1)
 
 
 def resolve_follow_up(rows: SubjectRows, time: Any, settings: Mapping[str, Any]) -> FollowUp:
     """Put the visits, entry and end on one axis, and check that they fit together."""
-    origin, unit = settings["origin"], settings["unit"]
+    origin, unit = settings["origin"], settings["unit"] or settings["recorded_in"]
     from_entry = isinstance(origin, str) and origin == "entry" and "entry" not in rows.table.frame
     given = {role: settings[role] for role in ("entry", "end")}
     times, values = _read(rows, time, {**given, "origin": None if from_entry else origin}, settings)
-    order, counts = rows.sort(times), np.bincount(rows.index, minlength=len(rows.ids))
-    for role, position in (("entry", np.cumsum(counts) - counts), ("end", np.cumsum(counts) - 1)):
-        if role not in values:
-            if not counts.all():
-                raise DataError(
-                    f"Subjects {listing(rows.ids[counts == 0])} have no visits, so {role} must "
-                    "be given, as a column of the subjects table or as one value."
-                )
-            values[role] = times[order[position]]
+    order = rows.sort(times)
+    last_row = _settle_bounds(rows, times, order, values)
+
     dated = times.dtype.kind == "M"
     zero = values.get("origin", values["entry"] if dated or from_entry else None)
     if zero is not None and dated != (zero.dtype.kind == "M"):
@@ -82,18 +125,24 @@ def resolve_follow_up(rows: SubjectRows, time: Any, settings: Mapping[str, Any])
             f"Column {time!r} and the origin of time must both be dates, or neither. "
             "Give origin or entry in the same form as the visit times."
         )
+    plain = times.dtype.kind in "iuf" and settings["recorded_in"] is None
     if times.dtype.kind in "Mm":
         unit = unit or "days"
     label = f"{time} ({unit})" if unit else str(time)
     if zero is not None:
         label = f"{unit or time} since {'entry' if origin is None else origin}"
+    elif settings["recorded_in"] is not None:
+        label = str(unit)
+    if dated and rows.column(time).dtype.kind in "iuf":
+        rows.table.notes.append(f"The numbers in column {time!r} are read as dates.")
     follow_up = FollowUp(
         elapsed(times, None if zero is None else zero[rows.index], unit, time, dated),
         order,
         elapsed(values["entry"], zero, unit, "entry", dated),
         elapsed(values["end"], zero, unit, "end", dated),
         label,
-        zero is not None or times.dtype.kind not in "iuf" or rows.column(time).dtype == object,
+        zero is not None or not plain or rows.column(time).dtype.kind not in "iuf",
+        np.zeros(len(rows.ids), dtype=bool),
     )
     if settings["end"] is None:
         warn(
@@ -101,7 +150,33 @@ def resolve_follow_up(rows: SubjectRows, time: Any, settings: Mapping[str, Any])
             "the visit model, because the wait after the last visit is lost. Give end."
         )
     _check(follow_up, rows, time, settings)
-    return follow_up
+    if len(times) == len(rows.ids) and (
+        wide := reshape_advice(rows.table.frame, settings["id"], time)
+    ):
+        warn(f"Every subject has just one visit.{wide}")
+    if plain and unit:
+        warn_if_mislabelled(time, np.ptp(follow_up.times), unit)
+    warn_of_strays(follow_up.times, rows.index, follow_up.entry, rows.ids, time)
+    calendar = 0.0
+    if zero is not None and values["end"].dtype.kind == times.dtype.kind:
+        calendar = elapsed(zero, zero.min(), unit, "origin", dated)
+    return _without_far_ends(follow_up, rows, last_row, calendar, settings["end"])
+
+
+def _without_far_ends(
+    follow_up: FollowUp, rows: SubjectRows, last_row: Any, calendar: Any, name: Any
+) -> FollowUp:
+    times, entry = follow_up.times, follow_up.entry
+    latest = np.where(last_row >= 0, times[last_row], np.nan)
+    end = cap_far_ends(follow_up.end, latest, entry, calendar, (times > entry[rows.index]).sum())
+    if (cut := end < follow_up.end).any():
+        warn(
+            f"The end of follow-up (end={name!r}) of subjects {listing(rows.ids[cut])} lies far "
+            f"past every visit: up to {follow_up.end.max():g}, against {times.max():g}. It is "
+            "taken to mean still followed, until the records stop. If not, correct it, and check "
+            "its unit."
+        )
+    return replace(follow_up, end=end, cut_short=cut)
 
 
 def _check(follow_up: FollowUp, rows: SubjectRows, time: Any, settings: Mapping[str, Any]) -> None:
@@ -125,4 +200,5 @@ def _check(follow_up: FollowUp, rows: SubjectRows, time: Any, settings: Mapping[
         raise DataError(
             "There are no follow-up visits and no time at risk: everything happens at "
             f"{time} = {end.max():g}. The data need one row per visit, over time."
+            + reshape_advice(rows.table.frame, settings["id"], time)
         )

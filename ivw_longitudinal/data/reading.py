@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from ..errors import DataError
 from ..files.reading import read_table
+from ..files.table import Table
 from .visit_data import VisitData
 
 
@@ -28,15 +31,16 @@ def read_visits(
     Parameters
     ----------
     path : path
-        Delimited text, Excel, Parquet, Feather, Stata, SPSS or SAS; gzipped or not.
+        Delimited text, Excel, Parquet, Feather, Stata, SPSS, SAS or R; compressed or not.
     id, time, missing
         As in `VisitData`.
     subjects : path or DataFrame, optional
-        One row per subject, as in `VisitData`.
+        One row per subject, as in `VisitData`. ``"file.xlsx::name"`` picks a sheet.
     encoding, sep, decimal : str, optional
         The text's encoding, cell separator and decimal mark. By default they are detected.
     sheet : str or int, optional
-        The Excel sheet. By default the only one that has the id and time columns.
+        The Excel sheet, the data frame in an .RData file, or the file in a zip archive. By
+        default the only one that has the id and time columns.
     **options
         Any other keyword of `VisitData`, such as `end` and `entry`.
 
@@ -47,7 +51,19 @@ def read_visits(
     form = {"missing": missing, "encoding": encoding, "sep": sep, "decimal": decimal}
     visits = read_table(path, [id, time], sheet=sheet, **form)
     if isinstance(subjects, str | PathLike):
-        subjects = read_table(subjects, [id], **form)
+        subjects = _read_beside(subjects, [id], form)
     data = VisitData(visits, id=id, time=time, subjects=subjects, missing=missing, **options)
     data.settings |= {**form, "sheet": sheet, "file": Path(path).name}
     return data
+
+
+def _read_beside(path: str | PathLike[str], wanted: list[Any], form: dict[str, Any]) -> Table:
+    """A further table, whose sheet is named after its path."""
+    file, _, sheet = str(path).rpartition("::")
+    if file and not Path(path).exists():
+        return read_table(file, wanted, sheet=sheet, **form)
+    try:
+        return read_table(path, wanted, **form)
+    except DataError as error:
+        advice = f"Name the one to read after the path, as in '{path}::name'."
+        raise DataError(re.sub(r"Set sheet to .*", lambda _: advice, str(error))) from None

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, listing
+from ..errors import DataError, listing, warn
+from ..files.names import quoted
 from ..files.table import Table
+from ..validation import MAX_LEVELS
 from .subjects import SubjectRows
 
 
@@ -41,17 +44,49 @@ def _average(table: Table, order: Any, repeated: Any, id: Any) -> None:
         frame[name] = column
 
 
+def _different_tests(table: Table, order: Any, repeated: Any) -> str:
+    """Advice for repeated rows that a category tells apart, as the tests of a lab table."""
+    rows, earlier = order[repeated], order[np.flatnonzero(repeated) - 1]
+    kinds, values = [], []
+    for name, column in table.frame.items():
+        codes, levels = pd.factorize(column)
+        if np.mean(codes[rows] != codes[earlier]) <= 0.5:
+            continue
+        named = bool(re.search("test|item|code|param|analyte|type|loinc", str(name), re.I))
+        if (column.dtype.kind not in "iufMm" or named) and len(levels) <= MAX_LEVELS:
+            kinds.append((not named, -np.mean(codes[rows] != codes[earlier]), name, levels))
+        elif column.dtype.kind not in "Mm":
+            values.append(
+                (not re.search("val|res", str(name), re.I), column.dtype.kind != "f", name)
+            )
+    if not kinds:
+        return ""
+    *_, test, levels = min(kinds, key=lambda kind: kind[:2])
+    value = min(values, key=lambda value: value[:2])[2] if values else "value"
+    return (
+        f" They differ in {test!r} ({listing(levels)}). If each row is one test, set "
+        f"long={(test, value)!r} for a column per test, or pick one with "
+        f"where={f'{quoted(test)} == {np.array(levels).tolist()[0]!r}'!r}."
+    )
+
+
 def settle_repeats(rows: SubjectRows, times: Any, order: Any, rule: str, id: Any, time: Any) -> Any:
     """Which sorted rows go, as repeats of an id and time. Under "mean" the rest are averaged."""
     subject, times = rows.index[order], times[order]
     repeated = np.append(False, (subject[1:] == subject[:-1]) & (times[1:] == times[:-1]))
-    if repeated.any() and rule == "error":
+    if not repeated.any():
+        return repeated
+    what = f"{repeated.sum():,} rows repeat the {id!r} and {time!r} of another"
+    advice = _different_tests(rows.table, order, repeated)
+    if rule == "error":
         raise DataError(
-            f"{repeated.sum():,} rows repeat the {id!r} and {time!r} of another: "
-            f"{rows.name(order[repeated])}. Remove these duplicates, or set "
-            "duplicates to 'first', 'last' or 'mean'."
+            f"{what}: {rows.name(order[repeated])}.{advice} "
+            f"{'Otherwise remove' if advice else 'Remove'} these duplicates, or set duplicates "
+            "to 'first', 'last' or 'mean'."
         )
-    if repeated.any() and rule == "mean":
+    if advice and repeated.mean() > 0.05:
+        warn(f"{what}, and duplicates={rule!r} treats them as one measurement.{advice}")
+    if rule == "mean":
         _average(rows.table, order, repeated, id)
     return _surplus(repeated, rule)
 

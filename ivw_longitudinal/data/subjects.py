@@ -68,6 +68,8 @@ def _join(
         return
     visits.notes += subjects.notes
     visits.problems |= subjects.problems
+    visits.cautions |= subjects.cautions
+    visits.value_labels = subjects.value_labels | visits.value_labels
     for name in aligned:
         spread = aligned[name].iloc[codes].reset_index(drop=True)
         if name not in visits.frame:
@@ -93,6 +95,7 @@ class SubjectRows:
     index: Any
     ids: pd.Index
     subjects: pd.DataFrame
+    once: frozenset[Any] = frozenset()
 
     @classmethod
     def join(cls, table: Table, subjects: Table | None, id: Any) -> SubjectRows:
@@ -104,6 +107,48 @@ class SubjectRows:
     def take(self, rows: Any) -> SubjectRows:
         """Some of the rows, of the same subjects."""
         return replace(self, table=self.table.take(rows), index=self.index[rows])
+
+    def of_subjects(self, kept: Any) -> SubjectRows:
+        """Without some subjects, who have no rows left."""
+        subjects = self.subjects[kept].reset_index(drop=True)
+        index = (np.cumsum(kept) - 1)[self.index]
+        return replace(self, index=index, ids=self.ids[kept], subjects=subjects)
+
+    def with_first_rows(self, order: Any) -> SubjectRows:
+        """Note the columns that subjects have on their first row only, as REDCap exports them."""
+        first = order[np.diff(self.index[order], prepend=-1) > 0]
+        later, found = len(self.index) - len(first), {}
+        for name, column in self.table.frame.items():
+            if name in self.subjects or column.isna().sum() <= later / 2:
+                continue
+            recorded = column.notna().to_numpy()
+            at_first, total = recorded[first].sum(), recorded.sum()
+            holders = len(np.unique(self.index[recorded]))
+            once = total - at_first < later / 2 and at_first >= 0.8 * holders > 0
+            if once and self.is_constant(name):
+                found[name] = self.per_subject(name, checked=False)
+        if not found:
+            return self
+        self.table.notes.append(
+            f"Columns {listing(found)} are recorded on subjects' first rows only. As covariates, "
+            "they hold for all of a subject's visits."
+        )
+        subjects = pd.concat([self.subjects, pd.DataFrame(found)], axis=1)
+        return replace(self, subjects=subjects, once=self.once | set(found))
+
+    def is_constant(self, name: Any) -> bool:
+        """Whether a column has one value per subject, where it is recorded."""
+        try:
+            self.per_subject(name, checked=False)
+        except DataError:
+            return False
+        return True
+
+    def filled(self, name: Any, checked: bool = True) -> pd.Series:
+        """A column in each row, where a value that is recorded once fills its subject's rows."""
+        if name in self.once:
+            return self.per_subject(name, checked).take(self.index).reset_index(drop=True)
+        return self.column(name, checked)
 
     def name(self, rows: Any) -> str:
         """Some rows and their subjects, for a message."""

@@ -11,13 +11,17 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import DataError, collect_warnings, warn
+from ..files.labels import Labels
 from ..files.names import find_column
 from ..files.table import Table
 from ..files.values import clean_table
 from ..validation import check_choice, check_positive
 from .follow_up import resolve_follow_up
+from .long import spread_tests
 from .repeats import settle_repeats, too_soon
 from .subjects import SubjectRows
+from .where import pick
+from .wide import reshape_advice
 
 
 class VisitData:
@@ -43,7 +47,8 @@ class VisitData:
         entry, and numbers are left as they are.
     unit : str, optional
         ``"days"`` (the default for dates and durations), ``"seconds"``, ``"minutes"``,
-        ``"hours"``, ``"weeks"``, ``"months"`` or ``"years"``. For numbers it is only a label.
+        ``"hours"``, ``"weeks"``, ``"months"`` or ``"years"``. Numbers are converted to it only
+        if `recorded_in` is given.
     dayfirst : bool, optional
         Whether 01/02/2024 is the first of February. Needed only if the dates do not show it.
     date_format : str, optional
@@ -54,6 +59,13 @@ class VisitData:
         What to do with rows that repeat an id and time.
     min_gap : float, optional
         Leave out a visit that comes sooner than this after the last one kept.
+    long : (str, str), optional
+        For a table with one row per test: the columns of its name and its value. Each test
+        becomes a column.
+    where : str, optional
+        An expression that picks rows, such as ``"test == 'ALT'"``. The rest are counted.
+    recorded_in : str, optional
+        The unit that numeric times, entry and end count in, for converting them to `unit`.
 
     Attributes
     ----------
@@ -68,6 +80,8 @@ class VisitData:
         The subjects' labels, sorted.
     entry, end : ndarray
         Each subject's start and end of risk.
+    cut_short : ndarray
+        For each subject: whether their end was brought forward, so that it is no dropout.
     span : tuple of float
         The earliest entry and the latest end.
     left_out : dict
@@ -90,6 +104,9 @@ class VisitData:
         missing: Any = None,
         duplicates: str = "error",
         min_gap: float | None = None,
+        long: tuple[Any, Any] | None = None,
+        where: str | None = None,
+        recorded_in: str | None = None,
     ):
         check_choice("duplicates", duplicates, ("error", "first", "last", "mean"))
         check_positive("min_gap", min_gap)
@@ -98,13 +115,13 @@ class VisitData:
         if table.frame.empty:
             raise DataError("The data have no rows.")
         self.id = find_column(id, table.frame.columns, "the id")
-        self.time = find_column(time, table.frame.columns, "the visit time")
+        try:
+            self.time = find_column(time, table.frame.columns, "the visit time")
+        except DataError as error:
+            raise DataError(f"{error}{reshape_advice(table.frame, self.id, time)}") from None
         if self.id == self.time:
             raise DataError(f"Column {self.id!r} cannot be both the id and the visit time.")
         self._rows = SubjectRows.join(table, others, self.id)
-        for name in missing if isinstance(missing, Mapping) else ():
-            if find_column(name, self.frame.columns, "in missing") != name:
-                raise DataError(f"In missing, spell {name!r} exactly as the column is spelled.")
         self.rows = np.arange(len(self.frame))
         self.left_out: dict[str, int] = {}
         # In a bootstrap resample: what each (formula, outcome) learned from the whole cohort.
@@ -121,15 +138,21 @@ class VisitData:
             "missing": missing,
             "duplicates": duplicates,
             "min_gap": min_gap,
+            "long": long,
+            "where": where,
+            "recorded_in": recorded_in,
         }
         with collect_warnings() as self.warnings:
+            self._select(listed=others is not None)
             follow_up = resolve_follow_up(self._rows, self.time, self.settings)
             self.times, self.order = follow_up.times, follow_up.order
             self.entry, self.end, self.time_label = follow_up.entry, follow_up.end, follow_up.label
+            self.cut_short = follow_up.cut_short
             self.span = float(self.entry.min()), float(self.end.max())
             self.is_baseline: NDArray[Any] = self.times == self.entry[self.subject_index]
             if follow_up.converted:
                 self.frame[self.time] = self.times
+            self._rows = self._rows.with_first_rows(self.order)
             self._thin(duplicates, min_gap)
         for message in self.warnings:
             warn(message)
@@ -153,6 +176,16 @@ class VisitData:
     def notes(self) -> list[str]:
         """What was read in a way worth knowing about."""
         return self._rows.table.notes
+
+    @property
+    def value_labels(self) -> dict[Any, Labels]:
+        """The codes and labels of each labelled column."""
+        return self._rows.table.value_labels
+
+    @property
+    def recorded_once(self) -> frozenset[Any]:
+        """The columns that subjects have on their first row only."""
+        return self._rows.once
 
     @property
     def n_subjects(self) -> int:
@@ -253,10 +286,38 @@ class VisitData:
             np.repeat(np.arange(len(chosen)), sizes),
             pd.RangeIndex(len(chosen)),
             self._rows.subjects.iloc[chosen].reset_index(drop=True),
+            self._rows.once,
         )
+        new.cut_short = self.cut_short[chosen]
         new.frame[self.id] = new.subject_index
         new.order, new.entry, new.end = np.arange(len(shift)), self.entry[chosen], self.end[chosen]
         return new
+
+    def _select(self, listed: bool) -> None:
+        """Apply where, and then long."""
+        where, long, missing = (self.settings[name] for name in ("where", "long", "missing"))
+        rows, columns = self._rows, list(self.frame.columns)
+        if where is not None or long is not None:
+            rows = rows.with_first_rows(np.argsort(rows.index, kind="stable"))
+        if where is not None:
+            keep, subjects = pick(rows, where, self.id, listed)
+            if not keep.all():
+                self.left_out[f"not picked by {where}"] = int((~keep).sum())
+            if not subjects.all():
+                rows.table.notes.append(
+                    f"{(~subjects).sum():,} subjects are not picked by {where}."
+                )
+            rows, self.rows = rows.take(np.flatnonzero(keep)).of_subjects(subjects), self.rows[keep]
+        if long is not None:
+            rule = self.settings["duplicates"]
+            rows, first, repeats = spread_tests(rows, long, self.id, self.time, rule, missing)
+            self.rows = self.rows[first]
+            if repeats:
+                self.left_out[f"repeated test ({_outcome_of(rule)})"] = repeats
+        self._rows = rows
+        for name in missing if isinstance(missing, Mapping) else ():
+            if find_column(name, [*columns, *self.frame.columns], "in missing") != name:
+                raise DataError(f"In missing, spell {name!r} exactly as the column is spelled.")
 
     def _keep(self, rows: NDArray[Any]) -> None:
         self._rows = self._rows.take(rows)
@@ -269,8 +330,7 @@ class VisitData:
 
     def _thin(self, duplicates: str, min_gap: float | None) -> None:
         gone = settle_repeats(self._rows, self.times, self.order, duplicates, self.id, self.time)
-        how = "averaged" if duplicates == "mean" else f"{duplicates} kept"
-        self._leave_out(gone, f"repeated id and time ({how})")
+        self._leave_out(gone, f"repeated id and time ({_outcome_of(duplicates)})")
         if min_gap is not None:
             gone = too_soon(self.subject_index[self.order], self.times[self.order], min_gap)
             self._leave_out(gone, f"less than {min_gap:g} after the previous visit")
@@ -279,6 +339,10 @@ class VisitData:
         if gone.any():
             self.left_out[reason] = int(gone.sum())
             self._rearrange(np.sort(self.order[~gone]))
+
+
+def _outcome_of(rule: str) -> str:
+    return "averaged" if rule == "mean" else f"{rule} kept"
 
 
 def _as_table(frame: Any, role: str, id: Any, missing: Any) -> Table:

@@ -9,6 +9,7 @@ from functools import partial
 
 import pandas as pd
 
+from .r_files import read_r
 from .sheets import read_sheet
 from .source import Cells, Source
 from .statistics import read_stata, read_with_readstat
@@ -40,7 +41,10 @@ FORMATS = (
     Format("SPSS", partial(read_with_readstat, "sav"), (b"$FL2", b"$FL3"), (".sav", ".zsav")),
     Format("SPSS portable", partial(read_with_readstat, "por"), (), (".por",)),
     Format("SAS", partial(read_with_readstat, "sas7bdat"), (), (".sas7bdat",)),
-    Format("SAS transport", partial(read_with_readstat, "xport"), (), (".xpt",)),
+    Format(
+        "SAS transport", partial(read_with_readstat, "xport"), (b"HEADER RECORD***",), (".xpt",)
+    ),
+    Format("R", read_r, (b"X\n\0\0\0", b"RDX2\n", b"RDX3\n"), (".rds", ".rdata", ".rda")),
 )
 
 

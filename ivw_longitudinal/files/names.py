@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import keyword
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -18,6 +19,11 @@ def fold(name: Any) -> str:
 
 def _letters(name: Any) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", fold(name)))
+
+
+def quoted(name: Any) -> str:
+    """A column's name as an expression spells it."""
+    return name if str(name).isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def match_column(name: Any, columns: Iterable[Any]) -> Any:

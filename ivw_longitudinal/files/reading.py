@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import gzip
 import re
 import zlib
 from collections.abc import Sequence
+from lzma import LZMAError
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 from ..errors import DataError, IVWError
 from ..validation import check_choice
+from .archives import unpack
 from .formats import find_format
 from .names import find_column
 from .source import Source
@@ -33,19 +35,17 @@ def read_table(
     check_choice("decimal", decimal, (None, ".", ","))
     path = Path(path).expanduser()
     try:
-        content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
+        name, content, chosen = unpack(path.name, path.read_bytes(), sheet)
+    except (OSError, EOFError, RuntimeError, zlib.error, LZMAError, BadZipFile) as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot read the file {str(path)!r}: {reason}.") from None
-    form = find_format(path.name.lower().removesuffix(".gz"), content)
+    form = find_format(name, content)
     try:
-        cells = form.read(Source(content, wanted, encoding, sep, sheet))
+        cells = form.read(Source(content, wanted, encoding, sep, None if chosen else sheet))
     except ImportError as error:
         raise DataError(
             f"Reading {form.name} files needs the package's 'files' extra: run pip install "
-            f"openpyxl pyarrow pyreadstat xlrd. ({error})"
+            f"openpyxl pyarrow pyreadstat rdata xlrd. ({error})"
         ) from None
     except (IVWError, MemoryError):
         raise
@@ -59,6 +59,7 @@ def read_table(
         from_text=not cells.typed,
         decimal=decimal,
         usual_mark=cells.usual_mark,
+        labels=cells.labels,
     )
     table.notes += cells.notes
     id = id.strip() if isinstance(id, str) else id

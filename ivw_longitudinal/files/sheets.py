@@ -7,6 +7,7 @@ import io
 import pandas as pd
 
 from ..errors import DataError
+from .names import fold
 from .source import Cells, Source
 from .text import HEADER_SEARCH, find_header
 
@@ -33,9 +34,29 @@ def read_sheet(source: Source) -> Cells:
     cells, position = sheets[name], headers[name][2]
     if cells.empty:
         raise DataError(f"The sheet {name!r} is empty.")
+    ids = [fold(cell) == fold(wanted[0]) for cell in cells.iloc[position]]
+    if (cells.loc[position + 1 :, ids] == "").any(axis=None):
+        _fill_merged(cells, source.content, name if isinstance(name, str) else names[name])
     frame = cells.iloc[position + 1 :].set_axis(
         [str(c).strip() for c in cells.iloc[position]], axis=1
     )
     frame = frame.set_axis(pd.Index(frame.index + 1, name="line")).loc[:, frame.columns != ""]
     blank = frame.map(lambda cell: isinstance(cell, str) and not cell.strip())
     return Cells(frame.mask(blank)[~blank.all(axis=1)], typed=False)
+
+
+def _fill_merged(cells: pd.DataFrame, content: bytes, sheet: str) -> None:
+    """Copy a cell that is merged down a column into each of its rows."""
+    if content.startswith(b"PK"):
+        import openpyxl
+
+        merged = openpyxl.load_workbook(io.BytesIO(content))[sheet].merged_cells.ranges
+        ranges = [(r.min_row - 1, r.max_row, r.min_col - 1, r.max_col) for r in merged]
+    else:
+        import xlrd
+
+        book = xlrd.open_workbook(file_contents=content, formatting_info=True)
+        ranges = book.sheet_by_name(sheet).merged_cells
+    for top, bottom, left, right in ranges:
+        if right == left + 1 and top < len(cells) and left < cells.shape[1]:
+            cells.iloc[top:bottom, left] = cells.iloc[top, left]

@@ -28,3 +28,4 @@ class Cells:
     typed: bool = True
     usual_mark: str | None = "."
     notes: list[str] = field(default_factory=list)
+    labels: dict[Any, dict[Any, Any]] = field(default_factory=dict)

@@ -9,36 +9,31 @@ from pathlib import Path
 import pandas as pd
 
 from .source import Cells, Source
+from .text import NOT_UTF8
 
 
 def read_stata(source: Source) -> Cells:
     """A .dta file."""
     with pd.read_stata(io.BytesIO(source.content), iterator=True) as reader:
-        codes = pd.read_stata(io.BytesIO(source.content), convert_categoricals=False)
-        return Cells(_keep_numbers(reader.read(order_categoricals=False), codes))
+        frame = reader.read(convert_categoricals=False)
+        # pandas has no public way to say which set of labels belongs to which column.
+        sets, used = reader.value_labels(), zip(frame.columns, reader._lbllist, strict=True)
+        return Cells(frame, labels={name: sets[key] for name, key in used if key in sets})
 
 
 def read_with_readstat(kind: str, source: Source) -> Cells:
     """An SPSS or SAS file, of a kind that pyreadstat names."""
     import pyreadstat
 
+    read, notes = getattr(pyreadstat, f"read_{kind}"), []
+    given = {"encoding": source.encoding} if source.encoding and kind != "por" else {}
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "table")
         copy.write_bytes(source.content)
-        codes, meta = getattr(pyreadstat, f"read_{kind}")(str(copy))
-    labelled = pyreadstat.set_value_labels(codes, meta, formats_as_category=True)
-    return Cells(_keep_numbers(labelled, codes))
-
-
-def _keep_numbers(labelled: pd.DataFrame, codes: pd.DataFrame) -> pd.DataFrame:
-    """Use value labels as categories, in the order of their codes, where all values have one."""
-    for name in labelled.select_dtypes("category"):
-        levels = labelled[name][codes[name].sort_values().dropna().index].astype(object).unique()
-        if all(isinstance(level, str) for level in levels):
-            labelled[name] = pd.Categorical(labelled[name].astype(object), categories=levels)
-        elif any(isinstance(level, str) for level in levels):
-            # A label on some values often marks a code for "missing": let the user decide.
-            labelled[name] = labelled[name].astype(object)
-        else:
-            labelled[name] = codes[name]
-    return labelled
+        try:
+            frame, meta = read(str(copy), **given)
+        except (UnicodeDecodeError, pyreadstat.ReadstatError):
+            if given or kind == "por":
+                raise
+            (frame, meta), notes = read(str(copy), encoding="cp1252"), [NOT_UTF8]
+    return Cells(frame, notes=notes, labels=meta.variable_value_labels)

@@ -8,20 +8,24 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import DataError, listing
+from ..errors import DataError, listing, warn
+from .labels import Labels
 
 
 @dataclass
 class Table:
     """A cleaned frame, with what was changed in it and what is wrong with its columns.
 
-    A column's problem is raised only when the column is used.
+    A column's problem is raised, and its caution given, only when the column is used.
     """
 
     frame: pd.DataFrame
     labels: pd.Index
     notes: list[str] = field(default_factory=list)
     problems: dict[Any, str] = field(default_factory=dict)
+    cautions: dict[Any, str] = field(default_factory=dict)
+    value_labels: dict[Any, Labels] = field(default_factory=dict)
+    marks: dict[str, Any] = field(default_factory=dict)  # how its decimals were read
 
     def name_rows(self, rows: Any) -> str:
         """Name rows by their line in the file, or their label in the frame."""
@@ -36,7 +40,17 @@ class Table:
         """A column that is fit for use."""
         if name in self.problems:
             raise DataError(self.problems[name])
+        if name in self.cautions:
+            warn(self.cautions[name])
         return self.frame[name]
+
+    def coded(self, name: Any, values: pd.Series) -> pd.Series:
+        """Some of a column's values, with any labels put back to their codes."""
+        labels = self.value_labels.get(name)
+        if labels is None or not isinstance(values.dtype, pd.CategoricalDtype):
+            return values
+        numbers = values.astype(object).map(dict(zip(labels.names, labels.codes, strict=True)))
+        return numbers.infer_objects()
 
 
 def as_frame(frame: Any, role: str) -> pd.DataFrame:

@@ -26,6 +26,7 @@ _MARKS = (
 )
 _SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_SEARCH = 60
+NOT_UTF8 = "The file is not UTF-8, and was read as Windows-1252. If not, set encoding."
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -41,7 +42,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
             if encoding is not None:
                 raise
             text = content.decode("cp1252")
-            notes = ["The file is not UTF-8, and was read as Windows-1252. If not, set encoding."]
+            notes = [NOT_UTF8]
     except (UnicodeDecodeError, LookupError) as error:
         raise DataError(
             f"The file cannot be decoded ({error}). Set encoding, or save it as UTF-8."

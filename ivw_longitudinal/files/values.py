@@ -12,41 +12,14 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
+from .cells import MISSING, MISSING_AMONG_NUMBERS, parse_number
+from .labels import apply_labels
 from .names import find_column, fold
+from .storage_types import is_text, native
 from .table import Table, as_frame
 
-MISSING = frozenset(
-    {"", ".", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NaT", "NULL", "null"}
-    | {"#NULL!", "\\N"}
-)
-# These could be categories, so they mean missing only among numbers or dates.
-MISSING_AMONG_NUMBERS = frozenset(
-    {"na", "n/a", "n.a.", "nan", "null", "none", "missing", "unknown", "-", "--", "–", "—", "?"}
-)
-_PLAIN = {
-    mark: re.compile(rf"[+-]?((\d+[{mark}]?\d*|[{mark}]\d+)(e[+-]?\d+)?|inf|infinity)", re.I | re.A)
-    for mark in ".,"
-}
-_GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '’\xa0\u202f]\d{{3}})+([{mark}]\d*)?", re.A)
-    for mark, other in (".,", ",.")
-}
 _CENSORED = re.compile(r"[<>≤≥]=?\s*[+-]?[\d.,]+")
 _FEW_CODES = 12
-
-
-def is_text(column: pd.Series) -> bool:
-    """Whether the column holds strings or other objects."""
-    return column.dtype == object or pd.api.types.is_string_dtype(column.dtype)
-
-
-def _parse(text: str, mark: str) -> float | None:
-    text = text.replace("−", "-")
-    if _PLAIN[mark].fullmatch(text):
-        return float(text.replace(",", "."))
-    if _GROUPED[mark].fullmatch(text):
-        return float(re.sub(rf"[^\d+\-{mark}]", "", text).replace(",", "."))
-    return None
 
 
 def _marks_shown(texts: Iterable[str]) -> set[str]:
@@ -54,7 +27,7 @@ def _marks_shown(texts: Iterable[str]) -> set[str]:
     shown: set[str] = set()
     for text in texts:
         if ("," in text or ("." in text and "." not in shown)) and len(shown) < 2:
-            readable = [mark for mark in ".," if _parse(text, mark) is not None]
+            readable = [mark for mark in ".," if parse_number(text, mark) is not None]
             if len(readable) == 1:
                 shown.update(readable)
     return shown
@@ -79,7 +52,7 @@ class _Cleaner:
             (found for found in ({self.decimal} - {None}, shown, self.table_marks) if found), set()
         )
         mark = next(iter(marks)) if len(marks) == 1 else self.usual_mark
-        numbers = {text: _parse(text, mark or ".") for text in hard}
+        numbers = {text: parse_number(text, mark or ".") for text in hard}
         junk = {text for text, number in numbers.items() if number is None}
         if not junk and (hard or not any(texts)) and not self._is_code(texts, hard):
             if mark is None or (self.decimal is None and mark == "." and not marks):
@@ -126,7 +99,7 @@ class _Cleaner:
 
 
 def _differs(text: str) -> bool:
-    return _parse(text, ".") != _parse(text, ",")
+    return parse_number(text, ".") != parse_number(text, ",")
 
 
 def _distinct_texts(column: pd.Series) -> tuple[Any, list[Any]]:
@@ -138,31 +111,6 @@ def _distinct_texts(column: pd.Series) -> tuple[Any, list[Any]]:
         (value.decode(errors="replace") if isinstance(value, bytes) else str(value))
         for value in distinct
     ]
-
-
-def _native(column: pd.Series) -> pd.Series:
-    """Replace nullable, Arrow and object dtypes by NumPy's, where they hold no text."""
-    kind = pd.api.types.infer_dtype(column, skipna=True)
-    if column.dtype == object:
-        if kind in ("datetime", "date", "timedelta"):
-            return (pd.to_timedelta if kind == "timedelta" else _as_dates)(column)
-        if kind not in ("integer", "floating", "mixed-integer-float", "boolean", "decimal"):
-            return column
-    elif isinstance(column.dtype, np.dtype | pd.CategoricalDtype) or is_text(column):
-        return column
-    elif column.dtype.kind == "M":
-        return _as_dates(column.astype(object))
-    elif column.dtype.kind == "m":
-        return pd.to_timedelta(column.astype(object))
-    elif column.dtype.kind not in "iufb" and kind != "decimal":
-        return column.astype(object)
-    if kind == "integer" and not column.isna().any():
-        return pd.to_numeric(column.astype(object)) if is_text(column) else column.astype(np.int64)
-    return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index)
-
-
-def _as_dates(column: pd.Series) -> pd.Series:
-    return pd.to_datetime(column, utc=True).dt.tz_localize(None)
 
 
 def _check_spellings(table: Table, name: Any, levels: Iterable[Any]) -> None:
@@ -200,24 +148,31 @@ def clean_table(
     decimal: str | None = None,
     usual_mark: str | None = ".",
     keep: Collection[Any] = (),
+    labels: Mapping[Any, Mapping[Any, Any]] | None = None,
 ) -> Table:
     """Copy a frame, trimming its text and reading its numbers and missing values.
 
     The `id` column and those in `keep` are only trimmed. `from_text` says that every cell came
-    from a file, so that its dtype carries no intent.
+    from a file, so that its dtype carries no intent. `labels` are a file's value labels.
     """
     frame = as_frame(frame, role)
     if id is not None and id not in frame.columns and id in frame.index.names:
         frame = frame.reset_index()
     names = [name.strip() if isinstance(name, str) else name for name in frame.columns]
-    table = Table(pd.DataFrame(), frame.index)
+    table = Table(pd.DataFrame(), frame.index, marks={"decimal": decimal, "usual_mark": usual_mark})
     for name in {name for name in names if names.count(name) > 1}:
         table.problems[name] = f"There are several columns named {name!r}. Rename all but one."
     columns = {
-        name: _native(frame.iloc[:, k].reset_index(drop=True)) for k, name in enumerate(names)
+        name: native(frame.iloc[:, k].reset_index(drop=True)) for k, name in enumerate(names)
     }
     id = None if id is None else find_column(id, names, "the id")
     by_column = _missing_codes(missing, names, id)
+    for name, given in (labels or {}).items():
+        if given and name in columns and columns[name].dtype.kind in "iufO":
+            found = apply_labels(columns[name], given, by_column.get(name, []))
+            if name != id or isinstance(found[0].dtype, pd.CategoricalDtype):
+                columns[name], table.value_labels[name], caution = found
+                table.cautions |= {name: f"Column {name!r} {caution}"} if caution else {}
     texts = {name: _distinct_texts(column) for name, column in columns.items() if is_text(column)}
     cleaner = _Cleaner(table, from_text, decimal, usual_mark)
     for name, (_, distinct) in texts.items():
@@ -246,14 +201,14 @@ def clean_table(
                 table.notes.append(f"Spaces around the values of {name!r} were trimmed.")
             columns[name] = pd.Series(values, dtype=values.dtype)
         if codes_given and columns[name].dtype.kind in "iuf":
-            numbers = [_parse(str(code).strip(), ".") for code in codes_given]
+            numbers = [parse_number(str(code).strip(), ".") for code in codes_given]
             coded = columns[name].isin([number for number in numbers if number is not None])
             if coded.any():
                 columns[name] = columns[name].mask(coded)
     table.frame = pd.DataFrame(columns, copy=True)
-    for name, found in levels.items():
+    for name, spelled in levels.items():
         if name != id:
-            _check_spellings(table, name, (level for level in found if level not in MISSING))
+            _check_spellings(table, name, (level for level in spelled if level not in MISSING))
     return table
 
 

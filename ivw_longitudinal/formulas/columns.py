@@ -34,13 +34,22 @@ def as_numbers(values: pd.Series, text: str) -> Any:
     return values.to_numpy(dtype=float)
 
 
+def visit_column(name: Any, data: VisitData, checked: bool, carry: bool) -> pd.Series:
+    """A column at each visit. With `carry`, a value recorded once fills its subject's visits."""
+    return data._rows.filled(name, checked) if carry else data.column(name, checked=checked)
+
+
 def alias_frame(
-    columns: dict[str, Any], as_is: Collection[Any], data: VisitData, rows: NDArray[Any]
+    columns: dict[str, Any],
+    as_is: Collection[Any],
+    data: VisitData,
+    rows: NDArray[Any],
+    carry: bool = False,
 ) -> pd.DataFrame:
     """Some rows of the data, with columns named by their aliases."""
     values = {}
     for alias, name in columns.items():
-        column = data.column(name, checked=name not in as_is)
+        column = visit_column(name, data, name not in as_is, carry)
         values[alias] = as_category(pd.Series(column.array.take(rows), copy=False))
     return pd.DataFrame(values, index=pd.RangeIndex(len(rows)), copy=False)
 

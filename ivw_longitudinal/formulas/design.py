@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from ..data.visit_data import VisitData
 from ..errors import DataError, IVWError, ModelError, listing, warn
+from ..expressions.coding import codes
+from ..expressions.evaluation import evaluate
 from ..files.names import find_column
 from ..files.table import Table
-from .columns import alias_frame, as_numbers, check_finite
-from .expressions import evaluate
+from .columns import alias_frame, as_numbers, check_finite, visit_column
 from .rewriter import Rewriter
 from .terms import Terms, check_formula, responses
 
@@ -117,11 +118,14 @@ class Design:
 
 
 def _build(name: str, expression: str, formula: str, data: VisitData) -> Design:
-    left, spec = Rewriter(data.frame.columns), Terms(formula, data.frame.columns)
+    left, spec = Rewriter.of(data), Terms(formula, data.frame.columns, data.value_labels)
     code = left.rewrite(expression)
+    spec.response_columns = list(left.columns.values())
+    # A value that is recorded once stands for all its subject's visits, unless it is the outcome.
+    carry = any(column not in data.recorded_once for column in spec.response_columns)
     complete, left_out = np.ones(data.n_visits, dtype=bool), {}
     for column in dict.fromkeys([*left.columns.values(), *spec.rewriter.columns.values()]):
-        lost = complete & data.column(column, checked=False).isna().to_numpy()
+        lost = complete & visit_column(column, data, False, carry).isna().to_numpy()
         if lost.any():
             left_out[f"missing {column}"] = int(lost.sum())
             complete &= ~lost
@@ -142,8 +146,8 @@ def _build(name: str, expression: str, formula: str, data: VisitData) -> Design:
     def outcome(part: pd.DataFrame) -> NDArray[Any]:
         return as_numbers(evaluate(code, part, name, left.columns, spec.response_state), name)
 
-    inputs = alias_frame(left.columns, left.as_is, data, rows)
-    frame = alias_frame(spec.rewriter.columns, spec.rewriter.as_is, data, rows)
+    inputs = alias_frame(left.columns, left.as_is, data, rows, carry)
+    frame = alias_frame(spec.rewriter.columns, spec.rewriter.as_is, data, rows, carry)
     y, x, offset = outcome(inputs), spec.matrix(frame), spec.offset(frame)
     for label, values in ((name, y), *zip(spec.labels, x.T, strict=True), ("the offset", offset)):
         check_finite(values, label, data, rows)
@@ -158,9 +162,9 @@ def _build(name: str, expression: str, formula: str, data: VisitData) -> Design:
     )
 
 
-def _row_by_row(codes: list[str], frame: pd.DataFrame, *results: tuple[Any, NDArray[Any]]) -> bool:
+def _row_by_row(pieces: list[str], frame: pd.DataFrame, *results: tuple[Any, NDArray[Any]]) -> bool:
     """Whether a few rows, taken alone, get the values that they had among all."""
-    if not any(re.search(r"[\w)\]]\.[A-Za-z]|\[|(center|scale).*\1", code) for code in codes):
+    if not any(re.search(r"[\w)\]]\.[A-Za-z]|\[|(center|scale).*\1", code) for code in pieces):
         return True
     rows = np.linspace(len(frame) - 1, len(frame) // 3, 7).astype(int)
     part = frame.iloc[rows].reset_index(drop=True)
@@ -204,6 +208,12 @@ def new_covariates(stored: dict[str, Any], table: Table) -> tuple[NDArray[Any], 
     _require_row_by_row(stored, "terms", spec.formula, summarises)
     frame = _new_frame(spec.rewriter, table, complete=True)
     for alias, name in spec.rewriter.columns.items():
+        if labels := spec.rewriter.labelled.get(alias):
+            as_codes = codes(frame[alias], labels.names, labels.codes)
+            named = any(
+                isinstance(v, str) for k, vs in stored["levels"].items() if alias in k for v in vs
+            )
+            frame[alias] = labels.as_names(as_codes) if named else as_codes
         if alias not in stored["levels"] and frame[alias].dtype == object:
             numbers = pd.to_numeric(frame[alias], errors="coerce")
             if numbers.notna().all() and name not in spec.rewriter.as_is:
@@ -222,11 +232,12 @@ def new_covariates(stored: dict[str, Any], table: Table) -> tuple[NDArray[Any], 
 
 def new_outcomes(stored: dict[str, Any], expression: str, table: Table) -> NDArray[Any]:
     """The outcome in new rows; NaN where it is missing."""
-    left = Rewriter(table.frame.columns)
+    spec = Terms.from_dict(stored)
+    left = Rewriter(table.frame.columns, spec.rewriter.labels)
     code = left.rewrite(expression)
     summarises = left.summarises or bool(_SCALES.search(expression))
     _require_row_by_row(stored, "response", expression, summarises)
-    frame, state = _new_frame(left, table, complete=False), Terms.from_dict(stored).response_state
+    frame, state = _new_frame(left, table, complete=False), spec.response_state
     y = as_numbers(evaluate(code, frame, expression, left.columns, state), expression)
     recorded = frame.notna().all(axis=1).to_numpy()
     if (bad := recorded & ~np.isfinite(y)).any():

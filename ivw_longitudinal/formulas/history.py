@@ -70,7 +70,7 @@ class History:
         History
         """
         check_formula(formula, response=False)
-        spec = Terms(formula, data.frame.columns, history=True)
+        spec = Terms(formula, data.frame.columns, data.value_labels, history=True)
         intervals = risk_intervals(data, closed)
         subject = intervals.subject
         columns = {

@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.visit_data import VisitData
-from ..errors import DataError, ModelError, listing
+from ..errors import DataError, ModelError, listing, warn
+from ..expressions.coding import codes
+from ..expressions.evaluation import evaluate
+from ..files.labels import Labels
+from ..files.names import match_column
 from .columns import alias_frame, as_numbers, check_finite, recorded_visits
-from .expressions import evaluate
 from .intervals import Intervals
 
 
@@ -35,6 +38,7 @@ class HistoryTerm:
     values: Callable[[HistoryCall, Past], Any]
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
+    keeps_category: bool = False
 
     def bind(self, node: ast.Call, text: str) -> dict[str, ast.expr]:
         """A call's arguments by name."""
@@ -57,6 +61,7 @@ class HistoryCall:
     columns: dict[str, Any] = field(default_factory=dict)
     as_is: set[Any] = field(default_factory=set)
     settings: dict[str, str] = field(default_factory=dict)
+    labels: Labels | None = None
 
 
 def _last(call: HistoryCall, past: Past) -> pd.Series:
@@ -90,7 +95,18 @@ def _with_initial(result: pd.Series, blank: Any, call: HistoryCall, past: Past) 
             f"{call.text[:-1]}, initial=0), or let risk start at a visit that records it."
         )
     initial = evaluate(call.settings["initial"], past.frame[blank], call.text, past.aliases)
-    if result.dtype.kind == "f":
+    numeric, first = result.dtype.kind == "f", initial.iloc[0]
+    if call.labels is not None:
+        initial = codes(initial, call.labels.names, call.labels.codes)
+        initial = initial if numeric else call.labels.as_names(initial)
+    quoted = call.settings["initial"] == repr(first) and isinstance(initial.iloc[0], str)
+    if quoted and match_column(first, past.data.frame.columns) and not (result == first).any():
+        name = first if first.isidentifier() else f"`{first}`"
+        message = f"In {call.text}, {first!r} is text. For the column, write initial={name}."
+        if numeric:
+            raise ModelError(message)
+        warn(message)
+    if numeric:
         result[blank] = as_numbers(initial, f"initial in {call.text}")
         return result
     result = result.astype("category")
@@ -104,6 +120,6 @@ def _n_visits(call: HistoryCall, past: Past) -> Any:
 
 
 HISTORY_TERMS = {
-    "last": HistoryTerm("last(x) or last(x, initial=0)", _last, ("x",), ("initial",)),
+    "last": HistoryTerm("last(x) or last(x, initial=0)", _last, ("x",), ("initial",), True),
     "n_visits": HistoryTerm("n_visits()", _n_visits),
 }

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple
 from typing import Any
 
 import formulaic
@@ -15,11 +16,14 @@ from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from ..errors import DataError, ModelError, listing
+from ..expressions.dialect import QUOTED
+from ..expressions.evaluation import FUNCTIONS, evaluate, guarded
+from ..files.labels import Labels
 from ..validation import MAX_LEVELS, MAX_PARAMETERS, check_limit
 from .columns import as_category, as_numbers
-from .expressions import FUNCTIONS, QUOTED, evaluate, guarded
 from .rewriter import Rewriter
 from .state import decode, encode
+from .syntax import as_formulaic, closing
 
 
 def _parse(text: str) -> Any:
@@ -41,9 +45,7 @@ def _spread_constant(text: str) -> str:
     """Rewrite constant(a * b) as constant(a) + constant(b) + constant(a):constant(b)."""
     masked = QUOTED.sub(lambda match: "_" * len(match[0]), text)
     for match in reversed(list(re.finditer(r"(?<![\w.])constant\s*\(", masked))):
-        depth = np.cumsum([(c == "(") - (c == ")") for c in masked[match.end() - 1 :]])
-        if (depth == 0).any():
-            close = match.end() - 1 + int(np.argmax(depth == 0))
+        if (close := closing(masked, match.end() - 1)) is not None:
             terms = _parse("0 + " + text[match.end() : close])
             if not isinstance(terms, SimpleFormula) or not len(terms):
                 raise ModelError(f"In {text!r}, constant(...) must hold one or more terms.")
@@ -76,7 +78,7 @@ def check_formula(formula: Any, *, response: bool) -> None:
 
 def responses(formula: str) -> dict[str, str]:
     """The label and the expression of each outcome on a formula's left side."""
-    left = _parse(_spread_constant(formula)).lhs
+    left = _parse(_spread_constant(as_formulaic(formula))).lhs
     if not isinstance(left, SimpleFormula) or any(len(term.factors) != 1 for term in left):
         raise ModelError(f"In {formula!r}, separate several outcomes by +.")
     return {term.factors[0].expr: _source(term.factors[0]) for term in left}
@@ -89,16 +91,23 @@ class Terms:
     """
 
     def __init__(
-        self, formula: str, available: Iterable[Any], *, history: bool = False, learn: bool = True
+        self,
+        formula: str,
+        available: Iterable[Any],
+        labels: Mapping[Any, Labels] | None,
+        *,
+        history: bool = False,
+        learn: bool = True,
     ):
         self.formula = formula
-        self.rewriter = Rewriter(available, allow_history=history, learn=learn)
-        parsed = _parse(formula if history else _spread_constant(formula))
+        self.rewriter = Rewriter(available, labels, allow_history=history, learn=learn)
+        text = formula if labels is None else as_formulaic(formula)
+        parsed = _parse(text if history else _spread_constant(text))
         parsed = getattr(parsed, "rhs", parsed)
         if not isinstance(parsed, SimpleFormula):
             raise ModelError(
-                f"The formula {formula!r} has several parts. Random effects such as (1 | id) are "
-                "not needed: errors are clustered by subject."
+                f"The formula {formula!r} has several parts. Join its terms by +, and put 'or' "
+                "inside I(...)."
             )
         self.offsets: dict[str, str] = {}
         # For each rewritten term: its label, its factors' labels, and whether it is constant.
@@ -120,6 +129,7 @@ class Terms:
         # Set for an outcome formula: what its left side has learned, and for each side whether
         # a row's value is free of the other rows.
         self.response_state: dict[str, Any] = {}
+        self.response_columns: list[Any] = []
         self.row_by_row = {"terms": True, "response": True}
 
     def _add(self, term: Term, history: bool) -> None:
@@ -134,7 +144,7 @@ class Terms:
             if factor.eval_method.value == "literal" or inner == "1":
                 factors.append(Factor(inner or factor.expr, eval_method="literal"))
                 continue
-            code = self.rewriter.rewrite(inner or _source(factor))
+            code = self.rewriter.rewrite(inner or _source(factor), numeric=False)
             factors.append(Factor(code, eval_method="python"))
             labels[code] = factor.expr
         rewritten = Term(factors)
@@ -241,6 +251,8 @@ class Terms:
     def to_dict(self) -> dict[str, Any]:
         """All that is needed to build the same matrix again, as JSON values."""
         encoders = self._spec.encoder_state.items()
+        used = [*self.rewriter.columns.values(), *self.response_columns]
+        labels = (self.rewriter.labels or {}).items()
         return {
             "formula": self.formula,
             "columns": encode(list(self.rewriter.columns.values())),
@@ -250,6 +262,7 @@ class Terms:
             "row_by_row": self.row_by_row,
             "levels": {k: encode(v["categories"]) for k, (_, v) in encoders if "categories" in v},
             "labels": self.labels,
+            "value_labels": encode({k: astuple(v) for k, v in labels if k in used}),
         }
 
     def recall(self, stored: dict[str, Any]) -> None:
@@ -261,7 +274,12 @@ class Terms:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Terms:
         """The inverse of `to_dict`."""
-        terms = cls(stored["formula"], decode(stored["columns"]), learn="response" in stored)
+        labels = None
+        if "value_labels" in stored:
+            labels = {k: Labels(*map(tuple, v)) for k, v in decode(stored["value_labels"]).items()}
+        terms = cls(
+            stored["formula"], decode(stored["columns"]), labels, learn="response" in stored
+        )
         terms.recall(stored)
         for code, levels in stored["levels"].items():
             state = {"categories": decode(levels)}

@@ -9,15 +9,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..data.visit_data import VisitData
+from ..expressions.evaluation import evaluate
 from ..validation import MAX_LEVELS, check_limit
 from .columns import alias_frame, as_numbers, baseline_column, check_finite, recorded_visits
-from .expressions import evaluate
 from .rewriter import Rewriter
 
 
 def visit_values(expression: str, data: VisitData) -> NDArray[Any]:
     """An expression at each visit; NaN where one of its columns is missing."""
-    rewriter = Rewriter(data.frame.columns)
+    rewriter = Rewriter.of(data)
     code = rewriter.rewrite(expression)
     rows = np.flatnonzero(recorded_visits(rewriter.columns, data))
     frame = alias_frame(rewriter.columns, rewriter.as_is, data, rows)
@@ -27,10 +27,10 @@ def visit_values(expression: str, data: VisitData) -> NDArray[Any]:
     return values
 
 
-def subject_values(expression: str, data: VisitData) -> pd.Series:
+def subject_values(expression: str, data: VisitData, numeric: bool = True) -> pd.Series:
     """An expression of baseline columns, for each subject."""
-    rewriter = Rewriter(data.frame.columns)
-    code = rewriter.rewrite(expression)
+    rewriter = Rewriter.of(data)
+    code = rewriter.rewrite(expression, numeric=numeric)
     columns = {
         a: baseline_column(name, rewriter.as_is, data) for a, name in rewriter.columns.items()
     }
@@ -41,7 +41,7 @@ def subject_values(expression: str, data: VisitData) -> pd.Series:
 def subject_strata(strata: Any, data: VisitData) -> tuple[NDArray[Any], list[str]]:
     """Each subject's stratum number, and the strata's labels."""
     names = [strata] if isinstance(strata, str) else list(strata)
-    columns = [subject_values(name, data).astype(str) for name in names]
+    columns = [subject_values(name, data, numeric=False).astype(str) for name in names]
     labels = columns[0].str.cat(columns[1:], sep=", ") if len(columns) > 1 else columns[0]
     codes, levels = pd.factorize(labels, sort=True)
     check_limit("The number of strata", len(levels), MAX_LEVELS, "Merge levels.")

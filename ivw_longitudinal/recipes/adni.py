@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -106,9 +106,7 @@ def prepare(source: Any, *, end: Any = None, missing: Any = -4) -> tuple[VisitDa
     steps = pd.DataFrame(counts, index=["rows", "subjects"]).T.rename_axis("step")
     steps = steps.join(-steps.diff().fillna(0).astype(int).add_suffix("_removed"))
     frame = frame.sort_index()
-    kept = Table(
-        frame.reset_index(drop=True), table.labels[frame.index], table.notes, table.problems
-    )
+    kept = replace(table, frame=frame.reset_index(drop=True), labels=table.labels[frame.index])
     data = VisitData(kept, id="RID", time="Years_bl", end=end)
     data.rows = frame.index.to_numpy()
     data.left_out |= {f"failed '{step}'": int(n) for step, n in steps["rows_removed"].items() if n}

@@ -36,7 +36,11 @@ def weight_section(record: Record) -> dict[str, str]:
     if not record.weighted:
         return {}
     weights = record.weights["weight"].values
+    tables = {f.name.capitalize(): record.tables.get(f"{f.name}_model") for f in record.factors}
     return {
+        **{
+            k: t.attrs["counts"] for k, t in tables.items() if t is not None and "counts" in t.attrs
+        },
         "Range": "{:.3g} to {:.3g}, median {:.3g}".format(*np.quantile(weights, [0, 1, 0.5])),
         "Effective size": f"{effective_size(weights):,.0f} of {len(weights):,} visits",
     }

@@ -61,7 +61,7 @@ class CoxCensoring:
         if not event.any():
             raise DataError(
                 f"event={self.event!r} is false for every subject, so there is no dropout to "
-                "model. Correct it, or use censoring=None."
+                "model. Check how its columns are coded, or use censoring=None."
             )
         ties = self._rule(data, history, event)
         if ties == "grouped":
@@ -82,7 +82,10 @@ class CoxCensoring:
         weights = history.at_visits(ends, data, 1.0)
         if stabiliser:
             weights[data.is_baseline] = np.exp(stabiliser.log(data.times[data.is_baseline]))
-        return Weighting(weights, fit.table(), inverse_survival, checks=fit.checks)
+        table = fit.table().assign_attrs(
+            counts=f"{event.sum():,} dropout events among {data.n_subjects:,} subjects"
+        )
+        return Weighting(weights, table, inverse_survival, checks=fit.checks)
 
     def _rule(self, data: VisitData, history: History, event: Array) -> str:
         """The rule for ties; with a warning if the user's own is unsound here."""
@@ -109,11 +112,35 @@ class CoxCensoring:
     def _dropped_out(self, data: VisitData) -> Array:
         values = subject_values(self.event, data)
         if not values.isin([0, 1, True, False]).all():
+            counts = values.value_counts(sort=False).sort_index()
+            shown = ", ".join(f"{value} ({n:,} subjects)" for value, n in counts.head(6).items())
+            value = counts.index[-1]
+            value = f"{value:g}" if isinstance(value, float) else repr(np.array(value).item())
+            name = (
+                f"`{self.event}`" if self.event in data.frame and " " in self.event else self.event
+            )
             raise DataError(
                 f"event={self.event!r} must be true or false for each subject, but takes the "
-                f"values {listing(values)}. Compare it, as in {self.event + ' > 0'!r}."
+                f"values {shown}. Compare it with the value that means dropout, as in "
+                f"event={f'{name} == {value}'!r}."
             )
-        return values.to_numpy(dtype=bool)
+        left = values.to_numpy(dtype=bool)
+        _check_coding(self.event, left, data)
+        return left & ~data.cut_short
+
+
+def _check_coding(event: str, left: Array, data: VisitData) -> None:
+    if left.all():
+        warn(
+            f"event={event!r} is true for all {len(left):,} subjects, so everyone counts as a "
+            "dropout. If some were followed to the end, correct it: a status coded 1 and 2, as "
+            "in R, needs == 2."
+        )
+    elif left.any() and data.end[left].min() == data.span[1] > data.end[~left].max():
+        raise DataError(
+            f"event={event!r} is true only for the {left.sum():,} subjects who were followed to "
+            "the end. It must be true for those who left: reverse it."
+        )
 
 
 def _after_the_wave(history: History, event: Array) -> History:

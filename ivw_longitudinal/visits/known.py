@@ -23,5 +23,7 @@ class KnownWeights:
 
     def fit(self, data: VisitData) -> Weighting:
         """Give the weights."""
-        values = as_numbers(data.column(self.column), self.column)
+        column = data.column(self.column)
+        column = data._rows.table.coded(column.name, data._rows.filled(column.name))
+        values = as_numbers(column, self.column)
         return as_weighting(values, data, f"Column {self.column!r}")

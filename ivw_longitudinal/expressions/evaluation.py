@@ -12,6 +12,8 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from ..errors import IVWError, ModelError
+from .coding import codes
+from .operators import arithmetic, as_number, choose, logic
 
 
 @stateful_transform
@@ -22,10 +24,13 @@ def _learned(value: Any, place: int, _state: Any = None) -> Any:
     return _state.setdefault("value", value)
 
 
-FUNCTIONS = {"log1p": np.log1p, "expm1": np.expm1, "sqrt": np.sqrt, "abs": abs, "round": round}
-FUNCTIONS["_learned"] = _learned
+FUNCTIONS: dict[str, Any] = {"log1p": np.log1p, "expm1": np.expm1, "sqrt": np.sqrt}
+FUNCTIONS |= {"abs": abs, "round": round}
+FUNCTIONS |= {"_learned": _learned, "_codes": codes, "_arithmetic": arithmetic, "_logic": logic}
+FUNCTIONS |= {"ifelse": choose, "pmin": np.minimum, "pmax": np.maximum, "floor": np.floor}
+FUNCTIONS |= {"as_numeric": as_number, "as_double": as_number, "ceiling": np.ceil}
+FUNCTIONS["as_integer"] = lambda values: np.trunc(as_number(values))
 CALLABLE = {**TRANSFORMS, **FUNCTIONS}
-QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 
 
 def guarded(work: Callable[[], Any], text: str, aliases: Mapping[str, Any]) -> Any:

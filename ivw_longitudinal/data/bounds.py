@@ -1,0 +1,67 @@
+"""Entry and end dates that are coarser than the visits, or are placeholders."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import listing, warn
+from ..files.storage_types import is_single
+
+# With fewer follow-up visits, a long stretch without any may be chance.
+_ENOUGH_VISITS = 30
+
+
+def meet_visits(bound: Any, visit: Any, times: Any, role: str) -> tuple[Any, str]:
+    """Which bounds differ from their subject's outermost `visit` only in precision, and how."""
+    kinds = {times.dtype.kind, bound.dtype.kind}
+    if kinds != {"M"} and not kinds <= set("iuf"):
+        return np.zeros(len(bound), dtype=bool), ""
+    outside = visit < bound if role == "entry" else visit > bound
+    if kinds == {"M"}:
+        days = [values.astype("M8[D]") for values in (times, bound, visit)]
+        coarse = (days[0] == times).all() != (days[1] == bound).all()
+        same = (days[1] == days[2]) & (bound != visit) & coarse
+        return same & (outside | (role == "entry")), "only by the time of day"
+    slack = np.minimum(1e-6 * abs(visit), 1e-3 * np.ptp(times))
+    close = (abs(bound - visit) <= slack) & (bound != visit)
+    if (close & ~outside).any() and not (role == "entry" and is_single(visit) != is_single(bound)):
+        close &= outside
+    return close, "only by rounding"
+
+
+def cap_far_ends(end: Any, latest: Any, entry: Any, calendar: Any, follow_up: int) -> Any:
+    """Bring in the ends that lie further past the last visit than all the visits cover.
+
+    `latest` is each subject's last visit, and `calendar` their time zero on a shared clock.
+    """
+    last = np.nanmax(latest)
+    far = end - last > last - entry.min()
+    if follow_up < _ENOUGH_VISITS or not (far := far & (entry <= last)).any():
+        return end
+    known = np.where(far, latest, end)
+    limit = np.minimum(np.nanmax(known), np.nanmax(known + calendar) - calendar)
+    return np.where(far, np.fmax(np.maximum(limit, entry), latest), end)
+
+
+def warn_of_strays(times: Any, subject: Any, entry: Any, ids: pd.Index, name: Any) -> None:
+    """Warn when a few subjects' times lie further from the rest than the rest cover."""
+    if len(times) - len(ids) < _ENOUGH_VISITS:
+        return
+    points, owner = np.append(times, entry), np.append(subject, np.arange(len(ids)))
+    low, high = np.quantile(points, [0.02, 0.98])
+    if points.max() - points.min() <= 2 * (high - low):
+        return
+    distinct = np.unique(points)
+    k = int(np.argmax(np.diff(distinct)))
+    late = points > distinct[k]
+    stray = late if late.mean() < 0.5 else ~late
+    gap, few = distinct[k + 1] - distinct[k], np.unique(owner[stray])
+    if gap > 2 * np.ptp(points[~stray]) > 0 and len(few) <= max(1, len(ids) / 20):
+        warn(
+            f"Subjects {listing(ids[few])} have times in {name!r}, or an entry, {gap:g} away from "
+            "all others. That stretches every curve. Look for a mistyped date or a placeholder, "
+            "such as 1900-01-01, and correct it."
+        )

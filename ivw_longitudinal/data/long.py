@@ -1,0 +1,106 @@
+"""From one row per test to one column per test."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, ModelError, listing
+from ..files.names import find_column, quoted
+from ..files.values import clean_table
+from ..validation import MAX_LEVELS
+from .subjects import SubjectRows
+
+
+def _tests(rows: SubjectRows, long: Any, id: Any, time: Any) -> tuple[Any, Any, Any, list[str]]:
+    """The two columns, each row's test (or -1), and the tests' names."""
+    frame = rows.table.frame
+    if not isinstance(long, list | tuple) or len(long) != 2:
+        raise ModelError(f"long must name two columns, as in ('test', 'value'), not {long!r}.")
+    test, value = (find_column(name, frame.columns, "given in long") for name in long)
+    if len({test, value, id, time}) < 4:
+        raise ModelError(f"long={long!r} must name two columns other than the id and the time.")
+    codes, levels = pd.factorize(rows.column(test), sort=True)
+    names = [f"{x:.0f}" if isinstance(x, float) and x % 1 == 0 else str(x) for x in levels]
+    if not 0 < len(names) <= MAX_LEVELS:
+        raise DataError(
+            f"Column {test!r} names {len(names):,} tests, where 1 to {MAX_LEVELS} are possible. "
+            "long takes the name of the test first, and then its value. Pick the tests that you "
+            f"need, as in where={f'{quoted(test)} in {np.array(levels[:2]).tolist()}'!r}."
+        )
+    if (unnamed := (codes < 0) & frame[value].notna().to_numpy()).any():
+        raise DataError(
+            f"Column {test!r} is missing in {rows.name(unnamed)}, which have a value. Fill it in, "
+            f"or set where={f'{quoted(test)}.notna()'!r}."
+        )
+    if clashes := [name for name in names if name in frame.columns.drop([test, value])]:
+        raise DataError(
+            f"The tests {listing(clashes)} in column {test!r} are the names of other columns too. "
+            "Rename those columns."
+        )
+    return test, value, codes, names
+
+
+def _one_per_visit(values: pd.Series, visit: Any, rule: str, name: str) -> pd.Series:
+    """A test's value for each visit that has it."""
+    if rule == "mean" and values.dtype.kind in "iuf":
+        return values.groupby(visit).mean()
+    if rule == "mean" and (values.groupby(visit).nunique() > 1).any():
+        raise DataError(
+            f"Test {name!r} is repeated with values that cannot be averaged. Set duplicates to "
+            "'first' or 'last'."
+        )
+    return values.groupby(visit).last() if rule == "last" else values.groupby(visit).first()
+
+
+def spread_tests(
+    rows: SubjectRows, long: Any, id: Any, time: Any, rule: str, missing: Any
+) -> tuple[SubjectRows, Any, int]:
+    """The visits, the first row of each, and the number of repeated results set aside."""
+    test, value, codes, names = _tests(rows, long, id, time)
+    table, frame = rows.table, rows.table.frame
+    moments = pd.factorize(frame[time])[0] + 1
+    visit = pd.factorize(rows.index * (moments.max() + 1) + moments)[0]
+    first = np.unique(visit, return_index=True)[1]
+    recorded = (codes >= 0) & frame[value].notna().to_numpy()
+    repeated = recorded & pd.Series(np.where(recorded, visit * len(names) + codes, -1)).duplicated()
+    if repeated.any() and rule == "error":
+        raise DataError(
+            f"{repeated.sum():,} rows repeat the {id!r}, {time!r} and {test!r} of another: "
+            f"{rows.name(repeated)}. Remove these duplicates, or set duplicates to 'first', "
+            "'last' or 'mean'."
+        )
+    visits = rows.take(first)
+    columns = visits.table.frame.drop(columns=[test, value])
+    for name in columns.columns.drop([id, time, *rows.subjects.columns], errors="ignore"):
+        grouped = frame[name].groupby(visit)
+        columns[name] = grouped.first().array
+        if (grouped.nunique() > 1).any():
+            table.problems[name] = (
+                f"Column {name!r} differs between the tests of one visit, so with long={long!r} "
+                f"it has no one value. To use it, pick one test with where, and leave long out."
+            )
+    units = [name for name in frame if re.search(r"units?$|uom|resu$", str(name), re.I)]
+    results = {}
+    for k, name in enumerate(names):
+        mine = np.flatnonzero(recorded & (codes == k))
+        cells = frame[value].iloc[mine].to_frame(name).set_axis(table.labels[mine])
+        own = clean_table(cells, missing=missing, from_text=True, **table.marks)
+        table.problems |= own.problems
+        if value in table.problems and frame[value].dtype != object:
+            table.problems[name] = table.problems[value]
+        values = _one_per_visit(own.frame[name], visit[mine], rule, name)
+        results[name] = values.reindex(range(len(first)))
+        for unit in units:
+            if len(used := frame[unit].iloc[mine].dropna().unique()) > 1:
+                table.cautions[name] = (
+                    f"Test {name!r} comes in several units: column {unit!r} has {listing(used)}. "
+                    "Its values are used as they are. Convert them to one unit first."
+                )
+    table.notes.append(f"{len(frame):,} rows of tests make {len(first):,} visits.")
+    spread = replace(visits.table, frame=pd.concat([columns, pd.DataFrame(results)], axis=1))
+    return replace(visits, table=spread), first, int(repeated.sum())

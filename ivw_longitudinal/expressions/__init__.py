@@ -1,0 +1,1 @@
+"""The Python expressions in formulas and filters: reading, rewriting and evaluating them."""

@@ -1,0 +1,157 @@
+"""Rewriting the Python expressions inside a formula.
+
+Every column is renamed to a plain alias before anything is evaluated. So a column may be called
+``last`` or ``log.lvmi``, and ``a-b`` and ``a b`` stay apart.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ..errors import ModelError
+from ..files.labels import Labels
+from ..files.names import find_column, match_column
+from .advice import advice
+from .coding import Coding
+from .dialect import as_python, parse, unparse
+from .evaluation import CALLABLE
+from .operators import Operators
+
+_NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
+_NOT_COLUMNS |= {"int", "float", "bool", "str"}
+_SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile"}
+_SUMMARIES |= {f"nan{name}" for name in _SUMMARIES} | {"average", "amin", "amax", "ptp", "count"}
+
+
+class ColumnRewriter(ast.NodeTransformer):
+    """Rewrites expressions in terms of aliases, and keeps track of what they use.
+
+    With ``labels=None`` it reads as release 0.1.0 did, for the fits that it stored.
+
+    Attributes
+    ----------
+    columns : dict
+        Alias to column.
+    as_is : set
+        The columns wrapped in ``C``, which the user says are categories as they stand.
+    labelled : dict
+        Alias to value labels.
+    summarises : bool
+        Whether a summary such as ``x.mean()`` is used. It is learned once, if `learn` is true.
+    """
+
+    def __init__(
+        self, available: Iterable[Any], labels: Mapping[Any, Labels] | None, *, learn: bool = True
+    ):
+        self.available, self.labels = list(available), labels
+        self.summarises, self._learn, self._place = False, learn, 0
+        self.columns: dict[str, Any] = {}
+        self.as_is: set[Any] = set()
+        self.labelled: dict[str, Labels] = {}
+        self._quoted: dict[str, str] = {}
+        self._in_category = False
+
+    def alias(self, name: str) -> str:
+        """The alias of a column."""
+        column = find_column(name, self.available, "in a formula")
+        if self._in_category:
+            self.as_is.add(column)
+        for alias, known in self.columns.items():
+            if known == column:
+                return alias
+        alias = f"_v{len(self.columns)}_"
+        self.columns[alias] = column
+        if self.labels and column in self.labels:
+            self.labelled[alias] = self.labels[column]
+        return alias
+
+    def rewrite(self, text: str, *, numeric: bool = True) -> str:
+        """The expression in terms of aliases. Unless `numeric`, it may be a labelled category."""
+        self._place = 0
+        if match_column(text, self.available) is not None and not text.isdigit():
+            text = f"Q({text!r})"
+        elif self.labels is not None:
+            text = as_python(text)
+        return self.code(parse(text, self._quoted).body, numeric)
+
+    def code(self, node: ast.expr, numeric: bool) -> str:
+        """Rewrite a tree."""
+        node = self.visit(node)
+        if self.labels is not None:
+            coding = Coding(self.labelled)
+            node = Operators().visit(coding.visit(node) if numeric else coding.category(node))
+        return ast.unparse(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        """Replace a column's name."""
+        if node.id in _NOT_COLUMNS and node.id not in self.available:
+            return node
+        if node.id in ("TRUE", "FALSE") and node.id not in self.available:
+            return ast.Constant(node.id == "TRUE")
+        return ast.Name(self.alias(self._quoted.get(node.id, node.id)))
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        """Replace a column's name that has dots in it."""
+        dotted = ast.unparse(node)
+        root = dotted.split(".")[0]
+        if root in ("np", "contr") and dotted not in self.available:
+            return node
+        parent = dotted.rpartition(".")[0]
+        unknown = all(match_column(name, self.available) is None for name in (root, parent))
+        if match_column(dotted, self.available) is not None or (
+            unknown and root not in self._quoted and re.fullmatch(r"[\w.]+", dotted)
+        ):
+            return ast.Name(self.alias(dotted))
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Check the function."""
+        if not isinstance(node.func, ast.Name):
+            return self._method(node)
+        name = node.func.id
+        if name == "c":
+            return ast.List([self.visit(argument) for argument in node.args])
+        if name in ("factor", "relevel") and node.args:
+            return self.visit(_as_category(name, node))
+        if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return ast.Name(self.alias(str(node.args[0].value)))
+        if name in ("constant", "offset"):
+            raise ModelError(f"{name}(...) must wrap a whole term of an outcome formula.")
+        if name not in CALLABLE or name == "lag":
+            first = unparse(node.args[0], self._quoted) if node.args else "x"
+            raise ModelError(f"Formulas have no function {name!r}. {advice(name, first)}")
+        outer, self._in_category = self._in_category, self._in_category or name == "C"
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        self._in_category = outer
+        return node
+
+    def _method(self, node: ast.Call) -> ast.AST:
+        """Mark a summary of a column, so that it keeps its value on new rows."""
+        grouped = re.search(r"\b(axis|groupby|rolling|expanding|ewm)\b", ast.unparse(node))
+        summary = isinstance(node.func, ast.Attribute) and node.func.attr in _SUMMARIES
+        self.generic_visit(node)
+        if grouped or not summary:
+            return node
+        self.summarises, self._place = True, self._place + 1
+        if not self._learn:
+            return node
+        return ast.Call(ast.Name("_learned"), [node, ast.Constant(self._place)], [])
+
+
+def _as_category(name: str, node: ast.Call) -> ast.Call:
+    """R's factor and relevel, as calls of C."""
+    column, *rest = node.args
+    if isinstance(column, ast.Call) and ast.unparse(column.func) == "factor":
+        column = column.args[0]
+    options = {keyword.arg: keyword.value for keyword in node.keywords}
+    if name == "relevel":
+        contrast = ast.Attribute(ast.Name("contr"), "treatment")
+        reference = ast.Call(contrast, [*rest, *options.values()], [])
+        return ast.Call(ast.Name("C"), [column, reference], [])
+    if rest or options.keys() - {"levels"}:
+        raise ModelError("factor(...) takes a column and, if you like, levels=c(...).")
+    return ast.Call(ast.Name("C"), [column], node.keywords)

@@ -1,0 +1,76 @@
+"""R's .rds and .RData files. Nothing in them is run."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError, listing
+from .names import match_column
+from .source import Cells, Source
+
+_UNITS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+
+
+def _floats(values: Any) -> Any:
+    return np.ma.asarray(values, dtype=float).filled(np.nan).ravel()
+
+
+def _instants(seconds: Any, kind: str) -> Any:
+    return np.round(seconds * 1e6).astype(f"{kind}64[us]")
+
+
+def _constructors(labelled: dict[int, dict[Any, str]]) -> dict[Any, Any]:
+    """Readers for the classes that rdata leaves as bare numbers."""
+    from rdata.conversion import DEFAULT_CLASS_MAP
+
+    def with_labels(values: Any, attrs: Any) -> Any:
+        if (labels := attrs.get("labels")) is not None and hasattr(labels, "coords"):
+            texts = labels[labels.dims[0]].values.tolist()
+            pairs = zip(labels.values.tolist(), texts, strict=True)
+            labelled[id(values)] = {code: text for code, text in pairs if code == code}
+        return values
+
+    def table(columns: Any, attrs: Any) -> Cells:
+        labels = {str(k): labelled[id(v)] for k, v in columns.items() if id(v) in labelled}
+        frame = DEFAULT_CLASS_MAP["data.frame"](columns, attrs)
+        return Cells(frame.rename(columns=str), labels=labels)
+
+    return {
+        **DEFAULT_CLASS_MAP,
+        "data.frame": table,
+        "haven_labelled": with_labels,
+        "Date": lambda days, _: _instants(_floats(days) * 86_400, "datetime"),
+        "POSIXct": lambda seconds, _: _instants(_floats(seconds), "datetime"),
+        "difftime": lambda v, a: _instants(_floats(v) * _UNITS[a["units"][0]], "timedelta"),
+    }
+
+
+def read_r(source: Source) -> Cells:
+    """The data frame that was asked for, or the only one with the wanted columns."""
+    import rdata
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of each class that it has no reader for
+        suffix = ".rda" if source.content.startswith(b"RD") else ".rds"
+        found = rdata.conversion.convert(
+            rdata.parser.parse_data(source.content, extension=suffix),
+            _constructors({}),
+            default_encoding=source.encoding or "utf-8",
+        )
+    objects = found if isinstance(found, dict) else {"": found}
+    tables = {str(name): item for name, item in objects.items() if isinstance(item, Cells)}
+    if not tables:
+        raise DataError("The R file holds no data frame. Save one, as with saveRDS(visits, path).")
+    fitting = [
+        name
+        for name, cells in tables.items()
+        if all(match_column(column, cells.frame.columns) for column in source.wanted)
+    ]
+    if source.sheet in tables or len(tables) == 1:
+        return tables.get(str(source.sheet), next(iter(tables.values())))
+    if source.sheet is None and len(fitting) == 1:
+        return tables[fitting[0]]
+    raise DataError(f"The R file holds the tables {listing(tables)}. Set sheet to one of them.")

@@ -1,0 +1,74 @@
+"""A formula's text, checked for habits of R that formulaic would misread."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from ..errors import ModelError
+from ..expressions.advice import advice
+from ..expressions.dialect import QUOTED, as_python
+
+_OPENING = re.compile(r"(?<![\w.])(?!constant\s*\()[^\W\d][\w.]*\s*\(|\{")
+
+
+def _masked(text: str) -> str:
+    return QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
+def closing(masked: str, opening: int) -> int | None:
+    """The place of the bracket that closes the one at `opening`."""
+    depth = 0
+    for place in range(opening, len(masked)):
+        depth += (masked[place] in "({") - (masked[place] in ")}")
+        if not depth:
+            return place
+    return None
+
+
+def _calls(text: str) -> Iterator[tuple[int, int]]:
+    """Where each piece of Python code starts and stops."""
+    masked, place = _masked(text), 0
+    while match := _OPENING.search(masked, place):
+        if (close := closing(masked, match.end() - 1)) is None:
+            return
+        place = close + 1
+        yield match.start(), place
+
+
+def _outline(text: str) -> str:
+    """The text with its code and quotes masked, so that only the formula's operators show."""
+    masked = _masked(text)
+    for start, stop in _calls(text):
+        masked = masked[:start] + "_" * (stop - start) + masked[stop:]
+    return masked
+
+
+def _check_terms(text: str) -> None:
+    outline = _outline(text)
+    if match := re.search(r"\|+\s*([\w.]*)", outline):
+        group = text[match.start(1) : match.end(1)]
+        if "(" in outline[: match.start()]:
+            raise ModelError(f"{text.strip()!r} has a random effect. {advice('cluster', group)}")
+    pattern = r"((?:\([^()+*]*\)|[\w.]+))\s*(\^|\*\*)\s*([\d.]+)"
+    if match := re.search(pattern, outline):
+        base = text[match.start(1) : match.end(1)]
+        raise ModelError(
+            f"In a formula, {match[2]} crosses terms, so {base}{match[2]}{match[3]} would be "
+            f"{base} alone. For the power, write I({base} ** {match[3]})."
+        )
+
+
+def as_formulaic(formula: str) -> str:
+    """The formula with its code in plain Python, and arithmetic on its left inside I(...)."""
+    tilde = _outline(formula).find("~")
+    left, right = formula[: max(tilde, 0)], formula[tilde + 1 :]
+    _check_terms(right)
+    if re.search(r"[-*/^<>=&|!]", _outline(left)):
+        left = f"I({left.strip()}) "
+    text = f"{left}~{right}" if tilde >= 0 else right
+    for start, stop in reversed(list(_calls(text))):
+        braces = text[start] == "{"
+        start, stop = start + braces, stop - braces
+        text = text[:start] + as_python(text[start:stop]) + text[stop:]
+    return text
