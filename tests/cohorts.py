@@ -44,5 +44,5 @@ def days(frame, **options):
 
 def remedy(message, keyword):
     """The value that a message tells the user to give a keyword."""
-    pattern = rf"""\b{keyword}=("[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*\])"""
+    pattern = rf"""\b{keyword}=("[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*\]|\{{[^}}]*\}})"""
     return ast.literal_eval(re.findall(pattern, str(message))[-1])

@@ -16,6 +16,8 @@ import ivw_longitudinal as ivw
 
 from .options import ESTIMATORS, READING, UNCERTAINTY, make_parser
 
+_FLAGS = {"dayfirst": "--dayfirst or --no-dayfirst"}
+
 
 def _model(options: argparse.Namespace) -> ivw.Model:
     if (options.censoring is None) != (options.event is None):
@@ -28,6 +30,8 @@ def _model(options: argparse.Namespace) -> ivw.Model:
         options.visits or options.censoring
     ):
         raise ivw.ModelError("--stabilize and --truncate need --visits or --censoring.")
+    if options.strata and not options.visits:
+        raise ivw.ModelError("--strata needs --visits.")
     family = {} if options.family == "gaussian" else {"family": options.family}
     draws = {} if options.draws is None else {"draws": options.draws}
     basis = ivw.BSplines(options.n_basis, knots=options.knots)
@@ -40,11 +44,19 @@ def _model(options: argparse.Namespace) -> ivw.Model:
     estimator = getattr(ivw, ESTIMATORS[options.estimator])
     return ivw.Model(
         estimator(options.outcome, basis, options.smoothing, **family),
-        visits=options.visits,
+        visits=options.visits and ivw.CoxIntensity(options.visits, strata=options.strata),
         censoring=censoring,
         weights=steps,
         uncertainty=getattr(ivw, UNCERTAINTY[options.uncertainty])(**draws),
     )
+
+
+def _missing(codes: list[str]) -> Any:
+    """Codes for every column, or by column."""
+    pairs = [match.groups() for code in codes if (match := re.fullmatch(r"(.*\w.*?)=(.+)", code))]
+    if pairs and len(pairs) < len(codes):
+        raise ivw.ModelError("Give every --missing code as COLUMN=CODE, or none of them.")
+    return {name: [c for n, c in pairs if n == name] for name, _ in pairs} or codes
 
 
 def _fit(options: argparse.Namespace) -> None:
@@ -60,6 +72,8 @@ def _fit(options: argparse.Namespace) -> None:
         if Path(given).expanduser().resolve() in [file.resolve() for file in files]:
             raise ivw.StorageError(f"The results would replace {str(given)!r}. Change --out.")
     reading = {name: value for name in READING if (value := vars(options)[name]) is not None}
+    if options.missing:
+        reading["missing"] = _missing(options.missing)
     fit = model.fit(ivw.read_visits(path, **reading), options.seed, ci_prob=options.ci_prob)
     out.mkdir(parents=True, exist_ok=True)
     fit.to_netcdf(files[0])
@@ -72,10 +86,11 @@ def _fit(options: argparse.Namespace) -> None:
 
 def _explain(error: Exception) -> str:
     """The message, with the flags for any keyword that it says to set."""
+    text = re.sub(r"pd\.wide_to_long.*", "", str(error))
     flags = [
-        "--dayfirst or --no-dayfirst" if name == "dayfirst" else f"--{name.replace('_', '-')}"
-        for name in (*READING, "n_basis", "knots")
-        if re.search(rf"\b([Ss]et|[Ll]ower|or check) {name}\b|\b{name}=[\[(TF'\"\d]", str(error))
+        _FLAGS.get(name, f"--{name.replace('_', '-')}")
+        for name in (*READING, "n_basis", "knots", "strata")
+        if re.search(rf"\b([Ss]et|[Ll]ower|or check) {name}\b|\b{name}=[\[(TF'\"\d]", text)
     ]
     return f"{error} (On the command line: {', '.join(flags)}.)" if flags else str(error)
 

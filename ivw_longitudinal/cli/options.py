@@ -52,7 +52,13 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--where", metavar="EXPRESSION", help="picks rows, such as 'age >= 18'")
     add("--long", nargs=2, metavar=("TEST", "VALUE"), help="the columns, if each row is one test")
     add("--subjects", metavar="FILE", help="a second table, with one row per subject")
-    add("--missing", nargs="+", action="extend", metavar="CODE", help="further missing codes")
+    add(
+        "--missing",
+        nargs="+",
+        action="extend",
+        metavar="CODE",
+        help="further missing codes, for every column or as COLUMN=CODE",
+    )
     add(
         "--duplicates",
         choices=("error", "first", "last", "mean"),
@@ -73,6 +79,7 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--outcome", required=True, metavar="FORMULA", help="such as 'log(bili) ~ age + sex'")
     add("--visits", metavar="FORMULA", help="such as 'last(log(bili)) + age'; else unweighted")
+    add("--strata", nargs="+", metavar="COLUMN", help="groups with their own baseline of visits")
     add("--censoring", metavar="FORMULA", help="the history that dropout depends on")
     add("--event", metavar="EXPRESSION", help="true for dropout, such as 'status > 0'")
     add("--stabilize", action="store_true", help="stabilise visit and censoring weights in time")

@@ -14,17 +14,19 @@ from ..files.storage_types import is_single
 _ENOUGH_VISITS = 30
 
 
-def meet_visits(bound: Any, visit: Any, times: Any, role: str) -> tuple[Any, str]:
+def meet_visits(bound: Any, visit: Any, times: Any, role: str, local: Any) -> tuple[Any, str]:
     """Which bounds differ from their subject's outermost `visit` only in precision, and how."""
     kinds = {times.dtype.kind, bound.dtype.kind}
     if kinds != {"M"} and not kinds <= set("iuf"):
         return np.zeros(len(bound), dtype=bool), ""
     outside = visit < bound if role == "entry" else visit > bound
     if kinds == {"M"}:
-        days = [values.astype("M8[D]") for values in (times, bound, visit)]
+        days = [values.astype("M8[D]") for values in (times, bound, local)]
         coarse = (days[0] == times).all() != (days[1] == bound).all()
-        same = (days[1] == days[2]) & (bound != visit) & coarse
-        return same & (outside | (role == "entry")), "only by the time of day"
+        bare = (days[1] == bound) | (days[2] == local)
+        within = days[2] >= days[1] if role == "entry" else days[2] <= days[1]
+        moved = (outside & within) | ((days[1] == days[2]) & (bound != visit) & (role == "entry"))
+        return moved & bare & (coarse or (local != visit).any()), "only by the time of day"
     slack = np.minimum(1e-6 * abs(visit), 1e-3 * np.ptp(times))
     close = (abs(bound - visit) <= slack) & (bound != visit)
     if (close & ~outside).any() and not (role == "entry" and is_single(visit) != is_single(bound)):

@@ -28,6 +28,7 @@ SECONDS = {
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d{2})((?:[ T].*)?)")
 _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?")
 _MONTH_NAME = re.compile(r"(?=.*[A-Za-z]{3})(?=.*\d{4})(?=.*(?<!\d)\d{1,2}(?!\d)).*")
+_ZONE = re.compile(r"(:\d\d(?:\.\d+)?) ?[+-]\d\d(?::?\d\d)?$")
 _SAS = re.compile(r"(\d{1,2}[A-Za-z]{3}\d{4}):(?=\d)")
 _DURATION = re.compile(
     r"-?[\d.]+\s*(days?|d|hours?|h|minutes?|min|seconds?|s|W)\b.*|\d+:\d\d:\d\d(\.\d+)?|P\d.*"
@@ -149,6 +150,8 @@ def read_time_columns(
         values = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
         if form is None and not plain and values.notna().all():
             form = number_format(values, None)
+        if form == "%Y%m%d":
+            distinct = ["99991231" if text == "99999999" else text for text in distinct]
         if form is not None or values.isna().any():
             values = _read_texts(distinct, first, form)
         unread = [
@@ -163,6 +166,16 @@ def read_time_columns(
             )
         result[name] = values.reindex(codes).reset_index(drop=True)
     return result
+
+
+def local_times(column: pd.Series, dayfirst: bool | None, date_format: str | None) -> Any:
+    """What the clock on the wall showed, if the times have a zone; otherwise None."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return column.dt.tz_localize(None).to_numpy()
+    if column.dtype != object or date_format or not _ZONE.search(str(column.iloc[0])):
+        return None
+    bare = column.str.replace(_ZONE, r"\1", regex=True)
+    return read_time_columns({"": bare}, bool(dayfirst), None)[""].to_numpy()
 
 
 def elapsed(values: Any, origin: Any, unit: str | None, name: str, dated: bool) -> Any:

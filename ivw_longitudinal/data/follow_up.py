@@ -18,11 +18,13 @@ from .clock import (
     SECONDS,
     elapsed,
     is_duration,
+    local_times,
     looks_like_date,
     read_time_columns,
     unit_name,
     warn_if_mislabelled,
 )
+from .numbered_dates import warn_if_day_numbers
 from .subjects import SubjectRows
 from .wide import reshape_advice
 
@@ -65,11 +67,16 @@ def _read(
         bad = ~np.isfinite(column.to_numpy())
         if bad.any():
             where = rows.name(bad) if name == time else f"subjects {listing(rows.ids[bad])}"
-            pick = f", as with where={f'{quoted(name)}.notna()'!r}" if column.isna().any() else ""
-            raise DataError(
-                f"Column {name!r} is missing or infinite for {where}. Fill it in, or remove "
-                f"them{pick if name in rows.table.frame else ''}."
-            )
+            advice = "Fill it in, or remove them."
+            if name == time and column.isna().any():
+                advice = f"Fill it in, or leave them out with where={f'{quoted(name)}.notna()'!r}."
+            elif "end" in bounds and name == bounds["end"][0]:
+                advice = (
+                    "Fill it in: for those still followed, with the time when the records close."
+                )
+            if settings["missing"] is not None and not isinstance(settings["missing"], Mapping):
+                advice += " Mind that a list in missing applies to times too; give it by column."
+            raise DataError(f"Column {name!r} is missing or infinite for {where}. {advice}")
     if settings["recorded_in"] is not None:
         if read[time].dtype.kind not in "iuf":
             raise ModelError(f"recorded_in is for numbers, but {time!r} holds dates or durations.")
@@ -80,7 +87,7 @@ def _read(
 
 
 def _settle_bounds(
-    rows: SubjectRows, times: Any, order: Any, values: dict[str, NDArray[Any]]
+    rows: SubjectRows, times: Any, order: Any, values: dict[str, NDArray[Any]], local: Any
 ) -> NDArray[Any]:
     """Fill in or refine the entry and end in `values`. Gives each subject's last row, or -1."""
     counts = np.bincount(rows.index, minlength=len(rows.ids))
@@ -95,7 +102,9 @@ def _settle_bounds(
                 )
             values[role] = visit
             continue
-        moved, reason = meet_visits(values[role][seen], visit, times, role)
+        moved, reason = meet_visits(
+            values[role][seen], visit, times, role, local[order[position[seen]]]
+        )
         if moved.any():
             given = values[role]
             values[role] = given.astype("M8[us]" if given.dtype.kind == "M" else float)
@@ -116,7 +125,8 @@ def resolve_follow_up(rows: SubjectRows, time: Any, settings: Mapping[str, Any])
     given = {role: settings[role] for role in ("entry", "end")}
     times, values = _read(rows, time, {**given, "origin": None if from_entry else origin}, settings)
     order = rows.sort(times)
-    last_row = _settle_bounds(rows, times, order, values)
+    local = local_times(rows.column(time), settings["dayfirst"], settings["date_format"])
+    last_row = _settle_bounds(rows, times, order, values, times if local is None else local)
 
     dated = times.dtype.kind == "M"
     zero = values.get("origin", values["entry"] if dated or from_entry else None)
@@ -154,6 +164,8 @@ def resolve_follow_up(rows: SubjectRows, time: Any, settings: Mapping[str, Any])
         wide := reshape_advice(rows.table.frame, settings["id"], time)
     ):
         warn(f"Every subject has just one visit.{wide}")
+    if plain and origin is None and settings["entry"] is None:
+        warn_if_day_numbers(time, follow_up.entry, follow_up.end)
     if plain and unit:
         warn_if_mislabelled(time, np.ptp(follow_up.times), unit)
     warn_of_strays(follow_up.times, rows.index, follow_up.entry, rows.ids, time)

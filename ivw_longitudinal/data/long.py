@@ -85,11 +85,12 @@ def spread_tests(
                 f"it has no one value. To use it, pick one test with where, and leave long out."
             )
     units = [name for name in frame if re.search(r"units?$|uom|resu$", str(name), re.I)]
+    marks: dict[str, Any] = table.marks | {"from_text": True}
     results = {}
     for k, name in enumerate(names):
         mine = np.flatnonzero(recorded & (codes == k))
         cells = frame[value].iloc[mine].to_frame(name).set_axis(table.labels[mine])
-        own = clean_table(cells, missing=missing, from_text=True, **table.marks)
+        own = clean_table(cells, missing=missing, **marks)
         table.problems |= own.problems
         if value in table.problems and frame[value].dtype != object:
             table.problems[name] = table.problems[value]

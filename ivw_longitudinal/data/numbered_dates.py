@@ -12,8 +12,16 @@ from ..errors import warn
 
 _WIDTHS = {"Y": 4, "y": 2, "m": 2, "d": 2, "H": 2, "M": 2, "S": 2}
 _CLEAR = ("%Y%m%d", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
-_DOUBTFUL = ("%d%m%Y", "%m%d%Y", "%Y%m")
-_RANGES = {"Y": (1800, 2200), "m": (1, 12), "d": (1, 31), "H": (0, 23), "M": (0, 59), "S": (0, 59)}
+_DOUBTFUL = ("%d%m%Y", "%m%d%Y", "%Y%m", "%y%m%d")
+_RANGES = {
+    "y": (0, 99),
+    "Y": (1800, 2200),
+    "m": (1, 12),
+    "d": (1, 31),
+    "H": (0, 23),
+    "M": (0, 59),
+    "S": (0, 59),
+}
 
 
 def _whole(column: pd.Series) -> Any:
@@ -60,4 +68,20 @@ def warn_if_like_dates(name: Any, column: pd.Series) -> None:
         warn(
             f"Column {name!r} is taken as plain numbers, but values such as {values[0]:.0f} look "
             f"like dates. If they are, set {' or '.join(f'date_format={f!r}' for f in forms)}."
+        )
+
+
+def warn_if_day_numbers(name: Any, entry: Any, end: Any) -> None:
+    """Warn of staggered entry on an axis that looks like the calendar of SAS, Stata or Excel."""
+    low, high = entry.min(), end.max()
+    if (
+        low > 10_000
+        and high < 60_000
+        and np.ptp(entry) > 0.2 * np.mean(end - entry)
+        and low % 1 == 0
+    ):
+        warn(
+            f"Column {name!r} runs from {low:g}, like dates that have lost their format. Subjects "
+            "are then compared by the calendar. For time since entry set origin='entry'; to keep "
+            "the numbers, set origin=0."
         )

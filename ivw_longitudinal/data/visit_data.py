@@ -14,7 +14,7 @@ from ..errors import DataError, collect_warnings, warn
 from ..files.labels import Labels
 from ..files.names import find_column
 from ..files.table import Table
-from ..files.values import clean_table
+from ..files.values import clean_again, clean_table
 from ..validation import check_choice, check_positive
 from .follow_up import resolve_follow_up
 from .long import spread_tests
@@ -144,7 +144,11 @@ class VisitData:
         }
         with collect_warnings() as self.warnings:
             self._select(listed=others is not None)
-            follow_up = resolve_follow_up(self._rows, self.time, self.settings)
+            try:
+                follow_up = resolve_follow_up(self._rows, self.time, self.settings)
+            except DataError as error:  # a doubt about the dates may be its cause
+                doubts = [message for message in self.warnings if "date_format" in message]
+                raise DataError(" ".join([str(error), *doubts])) from None
             self.times, self.order = follow_up.times, follow_up.order
             self.entry, self.end, self.time_label = follow_up.entry, follow_up.end, follow_up.label
             self.cut_short = follow_up.cut_short
@@ -308,6 +312,7 @@ class VisitData:
                     f"{(~subjects).sum():,} subjects are not picked by {where}."
                 )
             rows, self.rows = rows.take(np.flatnonzero(keep)).of_subjects(subjects), self.rows[keep]
+            clean_again(rows.table, self.id, missing)
         if long is not None:
             rule = self.settings["duplicates"]
             rows, first, repeats = spread_tests(rows, long, self.id, self.time, rule, missing)

@@ -51,6 +51,7 @@ def pick(rows: SubjectRows, where: Any, id: Any, listed: bool) -> tuple[Any, Any
     keep, subjects = np.ones(len(rows.index), dtype=bool), np.ones(len(rows.ids), dtype=bool)
     for condition in _conditions(where):
         rewriter = ColumnRewriter(rows.table.frame.columns, rows.table.value_labels)
+        rewriter.sees_missing = True
         code, names = rewriter.rewrite(condition), rewriter.columns
         # Asking whether a value is there is safe, whatever is wrong with its spelling.
         checked = not re.search(r"\.(notna|isna)\(", code)

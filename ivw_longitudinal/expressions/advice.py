@@ -36,10 +36,15 @@ _ADVICE = {
 }
 
 
-def advice(function: str, argument: str) -> str:
+def advice(function: str, argument: str, *others: str) -> str:
     """Our way of doing what a function of R would do to its first argument."""
     if function in _ADVICE:
-        return _ADVICE[function].replace("{x}", argument)
+        text = _ADVICE[function]
+        if function == "strata" and others:
+            text = text.replace("'{x}'", repr([argument, *others]))
+        if function == "ns" and others and others[0].isdigit():
+            text = text.replace("df=3", f"df={others[0]}")
+        return text.replace("{x}", argument)
     if callable(getattr(np, function, None)):
         return f"For NumPy's, write np.{function}(...)."
     return (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from typing import Any
 
 from ..errors import ModelError
 
@@ -11,8 +12,9 @@ QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _NAME = re.compile(r"(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()")
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "lambda"}
 # As words, & and | bind more loosely than a comparison. `flags & 4` stays a test of bits.
-_SPELLINGS = (
+_SPELLINGS: tuple[tuple[str, Any], ...] = (
     (r"\^", "**"),
+    (r"%in%\s*(\d+):(\d+)", lambda m: f" in {list(range(int(m[1]), int(m[2]) + 1)[:999])}"),
     (r"%in%", " in "),
     (r"%%", "%"),
     (r"%/%", "//"),

@@ -11,8 +11,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
-from ..errors import IVWError, ModelError
-from .coding import codes
+from ..errors import IVWError, ModelError, listing
+from .coding import codes, spelled
 from .operators import arithmetic, as_number, choose, logic
 
 
@@ -24,11 +24,23 @@ def _learned(value: Any, place: int, _state: Any = None) -> Any:
     return _state.setdefault("value", value)
 
 
+@stateful_transform
+def _relevel(values: pd.Series, reference: Any, _state: Any = None) -> pd.Series:
+    """A category with one level first. As in R, a number may be named by its text."""
+    values = values.astype("category")
+    levels = values.cat.categories.tolist()
+    first = [v for v in levels if reference in (v, f"{v:g}" if isinstance(v, int | float) else v)]
+    if not _state.setdefault("found", bool(first)):
+        raise ModelError(f"There is no level {reference!r}. The levels are {listing(levels, 20)}.")
+    return values.cat.reorder_categories(first + [v for v in levels if v not in first])
+
+
 FUNCTIONS: dict[str, Any] = {"log1p": np.log1p, "expm1": np.expm1, "sqrt": np.sqrt}
 FUNCTIONS |= {"abs": abs, "round": round}
 FUNCTIONS |= {"_learned": _learned, "_codes": codes, "_arithmetic": arithmetic, "_logic": logic}
 FUNCTIONS |= {"ifelse": choose, "pmin": np.minimum, "pmax": np.maximum, "floor": np.floor}
 FUNCTIONS |= {"as_numeric": as_number, "as_double": as_number, "ceiling": np.ceil}
+FUNCTIONS |= {"_spelled": spelled, "_relevel": _relevel}
 FUNCTIONS["as_integer"] = lambda values: np.trunc(as_number(values))
 CALLABLE = {**TRANSFORMS, **FUNCTIONS}
 
@@ -41,6 +53,8 @@ def guarded(work: Callable[[], Any], text: str, aliases: Mapping[str, Any]) -> A
     except (IVWError, MemoryError):
         raise
     except Exception as error:
+        if isinstance(error.__cause__, IVWError):  # as formulaic wraps ours
+            raise error.__cause__ from None
         reason = re.sub(r"_[vh]\d+_", lambda m: str(aliases.get(m[0], m[0])), str(error))
         raise ModelError(
             f"{text!r} cannot be evaluated: {reason.splitlines()[0] if reason else repr(error)} "

@@ -43,6 +43,8 @@ class ColumnRewriter(ast.NodeTransformer):
         Whether a summary such as ``x.mean()`` is used. It is learned once, if `learn` is true.
     """
 
+    sees_missing = False
+
     def __init__(
         self, available: Iterable[Any], labels: Mapping[Any, Labels] | None, *, learn: bool = True
     ):
@@ -99,6 +101,8 @@ class ColumnRewriter(ast.NodeTransformer):
         root = dotted.split(".")[0]
         if root in ("np", "contr") and dotted not in self.available:
             return node
+        if root == "pd" and dotted not in self.available:
+            raise ModelError(f"Formulas have no {dotted}. Compute that as a column first.")
         parent = dotted.rpartition(".")[0]
         unknown = all(match_column(name, self.available) is None for name in (root, parent))
         if match_column(dotted, self.available) is not None or (
@@ -116,13 +120,19 @@ class ColumnRewriter(ast.NodeTransformer):
             return ast.List([self.visit(argument) for argument in node.args])
         if name in ("factor", "relevel") and node.args:
             return self.visit(_as_category(name, node))
+        if name == "log" and len(given := [*node.args, *(k.value for k in node.keywords)]) == 2:
+            value, base = (ast.Call(ast.Name("log"), [part], []) for part in given)
+            return self.visit(ast.BinOp(value, ast.Div(), base))
+        if name == "is_na" and self.sees_missing and node.args:
+            return ast.Call(ast.Attribute(self.visit(node.args[0]), "isna"), [], [])
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return ast.Name(self.alias(str(node.args[0].value)))
         if name in ("constant", "offset"):
             raise ModelError(f"{name}(...) must wrap a whole term of an outcome formula.")
         if name not in CALLABLE or name == "lag":
-            first = unparse(node.args[0], self._quoted) if node.args else "x"
-            raise ModelError(f"Formulas have no function {name!r}. {advice(name, first)}")
+            given = [*node.args, *(keyword.value for keyword in node.keywords)]
+            texts = [unparse(part, self._quoted) for part in given] or ["x"]
+            raise ModelError(f"Formulas have no function {name!r}. {advice(name, *texts)}")
         outer, self._in_category = self._in_category, self._in_category or name == "C"
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
@@ -149,9 +159,8 @@ def _as_category(name: str, node: ast.Call) -> ast.Call:
         column = column.args[0]
     options = {keyword.arg: keyword.value for keyword in node.keywords}
     if name == "relevel":
-        contrast = ast.Attribute(ast.Name("contr"), "treatment")
-        reference = ast.Call(contrast, [*rest, *options.values()], [])
-        return ast.Call(ast.Name("C"), [column, reference], [])
+        moved = ast.Call(ast.Name("_relevel"), [column, *rest, *options.values()], [])
+        return ast.Call(ast.Name("C"), [moved], [])
     if rest or options.keys() - {"levels"}:
         raise ModelError("factor(...) takes a column and, if you like, levels=c(...).")
     return ast.Call(ast.Name("C"), [column], node.keywords)

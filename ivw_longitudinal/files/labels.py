@@ -14,8 +14,9 @@ from ..errors import listing
 from .cells import MISSING, parse_number
 
 _UNRECORDED = MISSING | {"unknown", "missing", "na", "n.a."}
-_DOUBTFUL = re.compile(
-    r"refus|declin|unknown|missing|know|not (app|done|avail|rec|meas|ask|answ|stat)|no (ans|resp)",
+DOUBTFUL = re.compile(
+    r"refus|declin|unknown|missing|t know|"
+    r"not (app|done|avail|rec|meas|ask|answ|stat)|no (ans|resp)",
     re.I,
 )
 
@@ -81,12 +82,13 @@ def apply_labels(
     odd = [
         c
         for c in labelled
-        if c not in lost and (_DOUBTFUL.search(text_of[c]) or c > high + 2 * reach or c < 0 <= low)
+        if c not in lost and (DOUBTFUL.search(text_of[c]) or c > high + 2 * reach or c < 0 <= low)
     ]
     caution = None
     if odd:
         caution = (
-            f"counts {listing(f'{c} = {text_of[c]}' for c in odd)} as ordinary numbers. If they "
-            f"mean that it was not recorded, set missing={odd}, or give it by column."
+            f"Column {column.name!r} counts {listing(f'{c} = {text_of[c]}' for c in odd)} "
+            "as ordinary numbers. If they "
+            f"mean that it was not recorded, set missing={ {column.name: odd} }."
         )
     return column.mask(column.isin(lost)), labels, caution

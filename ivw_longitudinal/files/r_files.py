@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import DataError, listing
 from .names import match_column
@@ -27,6 +29,12 @@ def _constructors(labelled: dict[int, dict[Any, str]]) -> dict[Any, Any]:
     from rdata.conversion import DEFAULT_CLASS_MAP
 
     def with_labels(values: Any, attrs: Any) -> Any:
+        if "na_values" in attrs or "na_range" in attrs:  # as SPSS declares them
+            values = pd.Series(values)
+            lost = values.isin(np.asarray(attrs.get("na_values", [])).tolist())
+            if "na_range" in attrs:
+                lost |= values.between(*np.asarray(attrs["na_range"]))
+            values = values.mask(lost).to_numpy()
         if (labels := attrs.get("labels")) is not None and hasattr(labels, "coords"):
             texts = labels[labels.dims[0]].values.tolist()
             pairs = zip(labels.values.tolist(), texts, strict=True)
@@ -35,17 +43,55 @@ def _constructors(labelled: dict[int, dict[Any, str]]) -> dict[Any, Any]:
 
     def table(columns: Any, attrs: Any) -> Cells:
         labels = {str(k): labelled[id(v)] for k, v in columns.items() if id(v) in labelled}
-        frame = DEFAULT_CLASS_MAP["data.frame"](columns, attrs)
-        return Cells(frame.rename(columns=str), labels=labels)
+        plain = {str(name): _column(values) for name, values in columns.items()}
+        lost = [name for name, values in plain.items() if values is None]
+        notes = (
+            [f"Columns {listing(lost)} are matrices or lists, and are not read."] if lost else []
+        )
+        frame = pd.DataFrame({k: v for k, v in plain.items() if v is not None})
+        return Cells(frame, notes=notes, labels=labels)
+
+    def instants(seconds: Any, attrs: Any) -> Any:
+        times = pd.DatetimeIndex(_instants(_floats(seconds), "datetime"))
+        with suppress(LookupError, ValueError):  # without a zone that is known, they stay in UTC
+            return times.tz_localize("UTC").tz_convert(str(attrs["tzone"][0]) or "UTC").array
+        return times.array
 
     return {
         **DEFAULT_CLASS_MAP,
         "data.frame": table,
         "haven_labelled": with_labels,
         "Date": lambda days, _: _instants(_floats(days) * 86_400, "datetime"),
-        "POSIXct": lambda seconds, _: _instants(_floats(seconds), "datetime"),
+        "POSIXct": instants,
+        "POSIXlt": lambda parts, _: _from_parts(parts),
         "difftime": lambda v, a: _instants(_floats(v) * _UNITS[a["units"][0]], "timedelta"),
     }
+
+
+def _from_parts(parts: Any) -> Any:
+    names = {
+        "year": "year",
+        "month": "mon",
+        "day": "mday",
+        "hour": "hour",
+        "minute": "min",
+        "second": "sec",
+    }
+    fields = pd.DataFrame({name: _floats(parts[key]) for name, key in names.items()})
+    return pd.to_datetime(fields + np.array([1900, 1, 0, 0, 0, 0]), errors="coerce").array
+
+
+def _column(values: Any) -> Any:
+    """One value per row, or None."""
+    if isinstance(values, list | dict | Cells):
+        return None
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return values
+    if np.ndim(values) > 1 and np.shape(values)[1] > 1:
+        return None
+    if np.ma.is_masked(values) and values.dtype.kind in "iufb":
+        return _floats(values)
+    return np.asarray(values).ravel()
 
 
 def read_r(source: Source) -> Cells:

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
+import pandas as pd
+
 from ..errors import DataError, IVWError
 from ..validation import check_choice
 from .archives import unpack
@@ -52,8 +54,9 @@ def read_table(
     except Exception as error:  # each library has its own errors
         raise DataError(f"{path.name!r} is damaged, or is not {form.name}: {error}") from error
     id = find_column(wanted[0], cells.frame.columns, "the id")
+    counted = isinstance(cells.frame.index, pd.RangeIndex) and cells.typed
     table = clean_table(
-        cells.frame,
+        cells.frame.set_axis(cells.frame.index + 1) if counted else cells.frame,  # as Stata counts
         id=id,
         missing=missing,
         from_text=not cells.typed,

@@ -41,6 +41,7 @@ def native(column: pd.Series) -> pd.Series:
     """Replace narrow, nullable, Arrow and object dtypes by NumPy's widest, but for text."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
+    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "Mmb"
     if column.dtype == object:
         kind = pd.api.types.infer_dtype(column, skipna=True)
         if kind in ("datetime", "date", "timedelta"):
@@ -49,10 +50,8 @@ def native(column: pd.Series) -> pd.Series:
             return column
         if kind == "integer" and not column.isna().any():
             return pd.to_numeric(column)
-    elif is_text(column) or (isinstance(column.dtype, np.dtype) and column.dtype.kind in "Mmb"):
+    elif is_text(column) or isinstance(column.dtype, pd.DatetimeTZDtype) or plain:
         return column
-    elif isinstance(column.dtype, pd.DatetimeTZDtype):
-        return column.dt.tz_convert(None)
     elif column.dtype.kind not in "iufb":
         return native(column.astype(object))
     elif column.dtype.kind in "iu" and not column.isna().any():

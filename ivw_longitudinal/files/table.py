@@ -25,7 +25,7 @@ class Table:
     problems: dict[Any, str] = field(default_factory=dict)
     cautions: dict[Any, str] = field(default_factory=dict)
     value_labels: dict[Any, Labels] = field(default_factory=dict)
-    marks: dict[str, Any] = field(default_factory=dict)  # how its decimals were read
+    marks: dict[str, Any] = field(default_factory=dict)  # how its cells were read
 
     def name_rows(self, rows: Any) -> str:
         """Name rows by their line in the file, or their label in the frame."""

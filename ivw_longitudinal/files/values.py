@@ -159,7 +159,11 @@ def clean_table(
     if id is not None and id not in frame.columns and id in frame.index.names:
         frame = frame.reset_index()
     names = [name.strip() if isinstance(name, str) else name for name in frame.columns]
-    table = Table(pd.DataFrame(), frame.index, marks={"decimal": decimal, "usual_mark": usual_mark})
+    table = Table(
+        pd.DataFrame(),
+        frame.index,
+        marks={"decimal": decimal, "usual_mark": usual_mark, "from_text": from_text},
+    )
     for name in {name for name in names if names.count(name) > 1}:
         table.problems[name] = f"There are several columns named {name!r}. Rename all but one."
     columns = {
@@ -169,10 +173,10 @@ def clean_table(
     by_column = _missing_codes(missing, names, id)
     for name, given in (labels or {}).items():
         if given and name in columns and columns[name].dtype.kind in "iufO":
-            found = apply_labels(columns[name], given, by_column.get(name, []))
+            found = apply_labels(columns[name].rename(name), given, by_column.get(name, []))
             if name != id or isinstance(found[0].dtype, pd.CategoricalDtype):
                 columns[name], table.value_labels[name], caution = found
-                table.cautions |= {name: f"Column {name!r} {caution}"} if caution else {}
+                table.cautions |= {name: caution} if caution else {}
     texts = {name: _distinct_texts(column) for name, column in columns.items() if is_text(column)}
     cleaner = _Cleaner(table, from_text, decimal, usual_mark)
     for name, (_, distinct) in texts.items():
@@ -221,3 +225,17 @@ def _missing_codes(missing: Any, names: list[Any], id: Any) -> dict[Any, list[An
     if isinstance(missing, Mapping):
         return {name: listed(codes) for name, codes in missing.items() if name in names}
     return {name: listed(missing) for name in names if name != id}
+
+
+def clean_again(table: Table, id: Any, missing: Any) -> None:
+    """Judge the columns of text afresh, once rows have gone that may have been their only text."""
+    names = [n for n, column in table.frame.items() if column.dtype == object and n != id]
+    names = [
+        n
+        for n in names
+        if "holds numbers" in table.problems.get(n, "holds numbers")
+        or "categories" in table.problems[n]
+    ]
+    again = clean_table(table.frame[names].set_axis(table.labels), missing=missing, **table.marks)
+    table.frame[names] = again.frame
+    table.problems = {n: p for n, p in table.problems.items() if n not in names} | again.problems

@@ -16,7 +16,7 @@ from ..expressions.coding import codes
 from ..expressions.evaluation import evaluate
 from ..files.names import find_column
 from ..files.table import Table
-from .columns import alias_frame, as_numbers, check_finite, visit_column
+from .columns import alias_frame, as_category, as_numbers, check_finite, visit_column
 from .rewriter import Rewriter
 from .terms import Terms, check_formula, responses
 
@@ -167,9 +167,16 @@ def _row_by_row(pieces: list[str], frame: pd.DataFrame, *results: tuple[Any, NDA
     if not any(re.search(r"[\w)\]]\.[A-Za-z]|\[|(center|scale).*\1", code) for code in pieces):
         return True
     rows = np.linspace(len(frame) - 1, len(frame) // 3, 7).astype(int)
-    part = frame.iloc[rows].reset_index(drop=True)
+
+    def alone(some: NDArray[Any]) -> pd.DataFrame:
+        return frame.iloc[some].reset_index(drop=True).apply(as_category)
+
     try:
-        return all(np.allclose(work(part), whole[rows], 1e-9, 0) for work, whole in results)
+        return all(
+            np.allclose(work(alone(some)), whole[some], 1e-9, 0)
+            for some in (rows, *rows[:, None])
+            for work, whole in results
+        )
     except (IVWError, ValueError):
         return False
 

@@ -146,6 +146,7 @@ def unit_mean(weights: NDArray[Any], data: VisitData) -> NDArray[Any]:
 def late_entries(data: VisitData) -> NDArray[Any]:
     """Which visits are entry visits that come when others have been followed for some time."""
     grace = 0.05 * np.mean(data.end - data.entry)
+    grace *= np.mean(data.entry <= data.span[0] + grace) >= 0.5  # else entry has no common start
     return data.is_baseline & (data.times > data.span[0] + grace)
 
 

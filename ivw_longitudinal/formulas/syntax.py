@@ -50,6 +50,8 @@ def _check_terms(text: str) -> None:
         group = text[match.start(1) : match.end(1)]
         if "(" in outline[: match.start()]:
             raise ModelError(f"{text.strip()!r} has a random effect. {advice('cluster', group)}")
+    if re.search(r"(?<![\w.])\.(?![\w.])", outline):
+        raise ModelError("A formula has no '.' for all other columns. Name the terms.")
     pattern = r"((?:\([^()+*]*\)|[\w.]+))\s*(\^|\*\*)\s*([\d.]+)"
     if match := re.search(pattern, outline):
         base = text[match.start(1) : match.end(1)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from ..data.visit_data import VisitData
 from ..errors import listing, warn
@@ -57,6 +58,19 @@ def _levels(design: Design) -> Iterator[tuple[str, Array, bool]]:
     """The name and rows of each level of the yes-or-no terms, and whether it has a curve."""
     for term, columns in design.spec.groups.items():
         rest, varying = np.ones(len(design.y), dtype=bool), bool(design.varying[columns].any())
+        block = design.x[:, columns]
+        if (
+            len(columns) > 1
+            and "[" in design.terms[columns[0]]
+            and not np.isin(block[:999], (0, 1)).all()
+        ):
+            # Other contrasts than 0 and 1: a level is a distinct row.
+            level, distinct = pd.factorize(block @ np.sin(1.0 + np.arange(len(columns))))
+            if len(distinct) <= len(columns) + 1:
+                yield from (
+                    (f"a level of {term}", level == k, varying) for k in range(len(distinct))
+                )
+                continue
         for k in columns:
             column, label = np.ascontiguousarray(design.x[:, k]), design.terms[k]
             low, high = column.min(), column.max()

@@ -20,6 +20,7 @@ from ..protocols import Weighting
 from ..validation import MAX_PARAMETERS, check_integer, check_limit
 from .tilt import blaming_phi, check_tilt, tilt, warn_if_collapsed
 from .waves import WAVE_SHARE
+from .windows import find_windows
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class BalancingWeights:
             )
         weights = history.inverse_weights(log_intensity, data)
         warn_if_collapsed(self, weights, data)
-        _warn_of_waves(history)
+        _warn_of_waves(history, data)
 
         grid = np.linspace(*data.span, 201)
         curves = theta.reshape(len(terms), -1) @ space.dense(grid).T
@@ -101,13 +102,15 @@ class BalancingWeights:
         return Weighting(weights, table, history=history)
 
 
-def _warn_of_waves(history: History) -> None:
-    share = RiskSets(history.start, history.stop, history.visit >= 0).tied_share()
-    if history.terms and share > 3 * WAVE_SHARE:
+def _warn_of_waves(history: History, data: VisitData) -> None:
+    times = data.times[~data.is_baseline]
+    inside = sum(((times >= start) & (times <= stop)).sum() for start, stop in find_windows(data))
+    tied = RiskSets(history.start, history.stop, history.visit >= 0).tied_share()
+    if history.terms and (tied > 3 * WAVE_SHARE or inside > len(times) / 3):
         warn(
-            f"Visits come in waves: typically {share:.0%} of those at risk come at the same time. "
-            "So high a chance is seldom log-linear in the history, and balancing the terms alone "
-            "can leave a bias. Use CoxIntensity, which allows for waves."
+            "Visits come in waves, so they cannot stand for the time at risk in between. Balancing "
+            "them against it can leave a larger bias than no weights at all. Use CoxIntensity, "
+            "which allows for waves."
         )
 
 

@@ -114,18 +114,24 @@ class CoxCensoring:
         if not values.isin([0, 1, True, False]).all():
             counts = values.value_counts(sort=False).sort_index()
             shown = ", ".join(f"{value} ({n:,} subjects)" for value, n in counts.head(6).items())
-            value = counts.index[-1]
+            value = counts.index[min(1, len(counts) - 1)]
             value = f"{value:g}" if isinstance(value, float) else repr(np.array(value).item())
             name = (
                 f"`{self.event}`" if self.event in data.frame and " " in self.event else self.event
             )
+            several = f", or for every code but 0, {f'{name} > 0'!r}" * (0 in counts.index.tolist())
             raise DataError(
                 f"event={self.event!r} must be true or false for each subject, but takes the "
                 f"values {shown}. Compare it with the value that means dropout, as in "
-                f"event={f'{name} == {value}'!r}."
+                f"event={f'{name} == {value}'!r}{several}."
             )
         left = values.to_numpy(dtype=bool)
         _check_coding(self.event, left, data)
+        if left.any() and data.cut_short[left].all():
+            raise DataError(
+                f"Every dropout's end (end={data.settings['end']!r}) lies far past all the visits. "
+                "Check that it has their unit and origin, and is a date if they are."
+            )
         return left & ~data.cut_short
 
 
@@ -160,7 +166,7 @@ def _warn_if_at_missed_waves(history: History, event: Array, data: VisitData) ->
         warn(
             f"The dropouts' follow-up (end={data.settings['end']!r}) ends at a wave that they all "
             "missed. Dropout is taken to come just after its time, so the weights lag by one wave. "
-            "Set their end to the last wave before they left."
+            "Set their end to just before that wave."
         )
 
 

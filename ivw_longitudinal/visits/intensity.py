@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..data.visit_data import VisitData
-from ..errors import ConvergenceError, warn
+from ..errors import ConvergenceError, DataError, warn
 from ..formulas.design import Design
 from ..formulas.history import History, require_follow_up
 from ..numerics import Array
@@ -22,7 +23,8 @@ from ..validation import check_choice, check_flag, check_positive
 from .baseline import Baseline, pooled_baselines, separate_baselines, warn_of_sparse_strata
 from .cox_tables import HistoryFit, check_cox_settings
 from .tilt import blaming_phi, check_tilt, tilt, warn_if_collapsed
-from .waves import WAVE_SHARE, rake
+from .waves import WAVE_SHARE, rake, wave_share
+from .windows import warn_if_unbalanced_in_windows
 
 _GRID = 201
 
@@ -40,8 +42,8 @@ class CoxIntensity:
         ``last(...)``, ``n_visits()`` and columns that are constant within subjects.
     ties : {"breslow", "efron", "grouped"}, optional
         The rule for tied visit times, used for the coefficients and the baseline alike. By
-        default Breslow's, and where visits come in waves the weights are then raked to balance
-        the history. ``"grouped"`` is the complementary log-log model of attending.
+        default Breslow's. Where visits come in waves it is ``"grouped"``, the complementary
+        log-log model of attending, with the weights then raked to balance the history.
     strata : str or list of str, optional
         Baseline columns whose groups each get their own baseline intensity.
     kernel : {"epanechnikov", "biweight", "uniform", "gaussian"}
@@ -90,17 +92,25 @@ class CoxIntensity:
         log_tilt = tilt(self.current, self.phi, data, history)
         event_weight = None if log_tilt is None else np.exp(-log_tilt)
         with blaming_phi(self.current, self.phi):
+            event = history.visit >= 0
             fit = HistoryFit.of(
-                data, history, history.visit >= 0, self.ties or "breslow", self.strata, event_weight
+                data, history, event, self.ties or "breslow", self.strata, event_weight
             )
+            share = wave_share(fit) if history.terms else 0.0
+            if self.ties is None and share > WAVE_SHARE:
+                # Where a term makes attendance certain, that likelihood has no maximum.
+                with suppress(ConvergenceError, DataError):
+                    fit = HistoryFit.of(data, history, event, "grouped", self.strata, event_weight)
             baseline = self._smoothed(fit, bandwidth)
         sets, log_intensity = fit.cox.sets, np.zeros(len(history.visit))
         events, shared = sets.order[sets.events], baseline.shared[sets.event_time]
-        log_intensity[events] = self._at_events(fit, baseline, log_tilt)
+        log_intensity[events] = self._at_events(fit, baseline, log_tilt, share)
         if not self.baseline:
             log_intensity[events] -= np.log(shared)
         weights = history.inverse_weights(log_intensity, data)
         warn_if_collapsed(self, weights, data)
+        if history.terms and not self.phi:
+            warn_if_unbalanced_in_windows(history, fit.cox.log_risk, weights, data)
         review = partial(_warn_if_scheduled, history.visit[events], shared)
         return Weighting(
             weights,
@@ -130,20 +140,23 @@ class CoxIntensity:
             )
         return baseline
 
-    def _at_events(self, fit: HistoryFit, baseline: Baseline, log_tilt: Array | None) -> Array:
+    def _at_events(
+        self, fit: HistoryFit, baseline: Baseline, log_tilt: Array | None, share: float
+    ) -> Array:
         """The log intensity of each visit, in the order of the risk sets' events."""
         cox, sets = fit.cox, fit.cox.sets
         log_baseline = np.log(baseline.at_events)[sets.event_time]
         if isinstance(cox, GroupedFit):
-            return log_baseline + cox.log_chance_per_jump()
-        log_risk = cox.log_risk if log_tilt is None else cox.log_risk + log_tilt
-        log_intensity = log_risk[sets.order[sets.events]] + log_baseline
-        if not cox.names or (share := sets.tied_share()) <= WAVE_SHARE:
+            log_intensity = log_baseline + cox.log_chance_per_jump()
+        else:
+            log_risk = cox.log_risk if log_tilt is None else cox.log_risk + log_tilt
+            log_intensity = log_risk[sets.order[sets.events]] + log_baseline
+        if share <= WAVE_SHARE or self.ties == "grouped":
             return log_intensity
         if self.ties is None:
             return rake(sets, fit.history.x, cox.log_risk, log_intensity)
         warn(
-            f"Visits come in waves: typically {share:.0%} of those at risk come at the same time. "
+            f"Visits come in waves: a typical one had a chance of {share:.0%} at its very time. "
             f"With ties={self.ties!r} the weights are then not the inverse chance of a visit, and "
             f"correct too {'much' if self.ties == 'efron' else 'little'}. Leave ties out, or set "
             "ties='grouped'."

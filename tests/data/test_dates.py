@@ -101,3 +101,20 @@ def test_a_unit_on_plain_numbers_points_to_the_conversion(clinic):
     assert not days(clinic, unit="days").warnings
     with pytest.warns(ivw.IVWWarning, match="recorded_in='weeks'"):
         days(clinic.rename(columns={"t": "study_week"}), time="study_week", unit="days")
+
+
+@pytest.mark.parametrize("clock", ["T09:00+11:00", "T18:00-08:00"])
+@pytest.mark.parametrize("parsed", [False, True])
+def test_a_bare_date_is_the_local_day(clinic, clock, parsed):
+    last = clinic.groupby("id").t.transform("max") + clinic.id % 2
+    seen = dated(clinic.t) + clock
+    frame = clinic.assign(t=pd.to_datetime(seen) if parsed else seen, until=dated(last))
+    assert_array_equal(days(frame, entry="2018-01-01", end="until").times, clinic.t)
+
+
+def test_day_numbers_without_their_format(clinic):
+    frame = clinic.assign(t=clinic.t + 21_000 + 9 * clinic.id, until=21_730 + 9 * clinic.id)
+    with pytest.warns(ivw.IVWWarning, match="lost their format"):
+        days(frame, end="until")
+    assert_array_equal(days(frame, end="until", origin="entry").times, clinic.t)
+    assert not days(frame, end="until", origin=0).warnings

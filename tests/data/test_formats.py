@@ -163,3 +163,27 @@ def test_a_stored_fit_predicts_from_codes_or_labels(clinic, labelled, tmp_path):
     by_label, by_code = (fit.predict({"x": x, "t": 100}) for x in (["placebo", "drug"], [0, 1]))
     assert_allclose(by_label["estimate"], by_code["estimate"])
     assert fit.terms == ["Intercept", "x[T.drug]"]
+
+
+def test_a_fully_labelled_score_with_a_code_for_missing(clinic, labelled):
+    clinic["y"] = np.array([1, 2, 3, 9])[clinic.t % 4]
+    labels = {"y": {1: "Low", 2: "Mid", 3: "High", 9: "Missing"}}
+    with pytest.warns(ivw.IVWWarning, match="count as their codes") as caught:
+        ivw.Design.from_formula("y ~ x", labelled(clinic, labels))
+    data = labelled(clinic, labels, missing=remedy(caught[0].message, "missing"))
+    assert ivw.Design.from_formula("y ~ x", data)[0].y.max() == 3
+
+
+def test_a_number_that_is_a_code_and_another_codes_label(clinic, labelled):
+    data = labelled(clinic.assign(x=clinic.x + 1), {"x": {1: "0", 2: "1"}})
+    with pytest.warns(ivw.IVWWarning, match="1 means the code"):
+        ivw.Design.from_formula("y ~ I(x == 1)", data)
+
+
+def test_columns_that_only_r_has():
+    pytest.importorskip("rdata")
+    data, plain = read(STORED / "visits.rds", time="since"), pd.read_csv(STORED / "visits.csv")
+    assert_array_equal(data.times, plain.day)
+    assert_array_equal(read(STORED / "visits.rds", time="parts").times, plain.day)
+    assert_array_equal(data.column("declared").isna(), plain.id > 10)
+    assert data.column("scaled").std() == pytest.approx(1) and "'pair'" in data.notes[0]

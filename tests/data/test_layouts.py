@@ -95,7 +95,7 @@ def test_a_listed_subject_without_the_test_stays_at_risk(labs):
 
 @pytest.mark.parametrize(
     ("where", "words"),
-    [("test == 'alt'", "picks no row.*'ALT'"), ("age", "true or false"), ("x = 1", "==")],
+    [("test == 'AST'", "picks no row.*'ALT'"), ("age", "true or false"), ("x = 1", "==")],
 )
 def test_a_bad_filter_names_the_cause(labs, where, words):
     with pytest.raises(ivw.IVWError, match=words):
@@ -138,5 +138,10 @@ def test_the_command_names_its_flags_and_they_work(labs, tmp_path, capsys):
         "--unit",
         "weeks",
     ]
-    assert main(call + extra) == 0
+    assert main([*call, *extra, "--missing", "age=79", "--visits", "1", "--strata", "x"]) == 0
     assert ivw.load(tmp_path / "fit.nc").span == (0, 730 / 7)
+
+
+def test_text_in_rows_that_are_not_picked_does_no_harm(clinic, labs):
+    labs["y"] = labs.y.astype(str).where(labs.test == "ALT", "<5")
+    assert_allclose(curves(days(labs, where="test == 'ALT' & !is.na(t)")), curves(days(clinic)))

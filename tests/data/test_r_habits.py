@@ -20,6 +20,9 @@ from tests.cohorts import curves, days, remedy, said
         ("y ~ factor(x)", "y ~ x"),
         ("y ~ as.factor(x)", "y ~ x"),
         ("y ~ relevel(factor(x), ref=1)", "y ~ I(1 - x)"),
+        ("y ~ relevel(factor(x), ref='1')", "y ~ I(1 - x)"),
+        ("y ~ log(age, 2)", "y ~ log2(age)"),
+        ("y ~ I(age %in% 50:60)", "y ~ I(50 <= age <= 60)"),
         ("y ~ ifelse(age > 60, 1, 0)", "y ~ I(age > 60)"),
         ("y ~ I(age > 60 & x == 1)", "y ~ I((age > 60) * x)"),
         ("y ~ I(!x)", "y ~ I(1 - x)"),
@@ -89,3 +92,10 @@ def test_a_column_as_the_initial_value(clinic):
     assert_allclose(history.x[history.start == 0, 0], clinic.groupby("id").age.first())
     with pytest.raises(ivw.ModelError, match="write initial=age"):
         ivw.History.from_formula("last(y, initial='age')", data)
+
+
+def test_a_misspelt_category_is_pointed_out(clinic):
+    data = days(clinic.assign(arm=np.array(["Drug", "Diet", "None"])[clinic.id % 3]))
+    with pytest.raises(ivw.DataError, match="Write 'Drug'"):
+        curves(data, "y ~ I(arm == 'drug')")
+    assert said(ivw.Model("y ~ I(arm %in% c('Diet', 'drug'))").fit(data), "Write 'Drug'")
