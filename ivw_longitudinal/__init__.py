@@ -30,6 +30,7 @@ _EXPORTS = {
     "plots.fpca": ["plot_fpca"],
     "plots.functional_form": ["plot_functional_form"],
     "plots.link": ["plot_link"],
+    "plots.observed": ["plot_observed"],
     "plots.proportionality": ["plot_proportionality"],
     "plots.sensitivity": ["plot_sensitivity"],
     "plots.study": ["plot_study"],
@@ -86,6 +87,7 @@ if _TYPE_CHECKING:
     from .plots.fpca import plot_fpca as plot_fpca
     from .plots.functional_form import plot_functional_form as plot_functional_form
     from .plots.link import plot_link as plot_link
+    from .plots.observed import plot_observed as plot_observed
     from .plots.proportionality import plot_proportionality as plot_proportionality
     from .plots.sensitivity import plot_sensitivity as plot_sensitivity
     from .plots.study import plot_study as plot_study

@@ -16,7 +16,7 @@ from .files.writing import write_atomically, write_csv
 from .report.layout import Summary
 from .report.page import report_html
 from .report.summary import summarise
-from .results import coefficients, hypotheses, individuals, prediction, storage
+from .results import agreement, coefficients, hypotheses, individuals, prediction, storage
 from .results.arviz_adapter import to_arviz
 from .results.labels import each_outcome
 from .results.record import Record
@@ -208,29 +208,54 @@ class Fit:
         """
         return coefficients.tidy(self._record, times, **options)
 
-    def tests(self) -> xr.Dataset:
-        """Test that each curve is zero, and that it is constant, over the whole span.
+    def degrees_of_freedom(self, times: ArrayLike | None = None) -> xr.Dataset:
+        """Get the degrees of freedom of the curves' intervals.
+
+        Parameters
+        ----------
+        times : array, optional
+            As in `at`.
+
+        Returns
+        -------
+        Dataset
+            ``df`` on (``term``, ``time``); infinite where the intervals are normal.
+        """
+        return coefficients.degrees_of_freedom(self._record, times)
+
+    def tests(self, start: float | None = None, stop: float | None = None) -> xr.Dataset:
+        """Test that each curve is zero, and that it is constant, over a window of time.
 
         The statistic is the mean squared z-score of the curve, or of its departure from its own
         precision-weighted average. A term in ``constant(...)`` has statistic 0 and p-value 1 for
         being constant.
+
+        Parameters
+        ----------
+        start, stop : float, optional
+            By default the ends of `span`.
 
         Returns
         -------
         Dataset
             ``statistic`` and ``p_value`` on (``hypothesis``, ``term``).
         """
-        return hypotheses.tests(self._record)
+        return hypotheses.tests(self._record, start, stop)
 
-    def joint_test(self) -> xr.Dataset:
+    def joint_test(self, start: float | None = None, stop: float | None = None) -> xr.Dataset:
         """Test that a term's curves are zero, or constant, for all the outcomes at once.
+
+        Parameters
+        ----------
+        start, stop : float, optional
+            As in `tests`.
 
         Returns
         -------
         Dataset
             As `tests`, allowing for the correlation between outcomes.
         """
-        return hypotheses.joint_test(self._record)
+        return hypotheses.joint_test(self._record, start, stop)
 
     def predict(
         self, frame: Any, *, ci_prob: float | None = None, scale: str = "response"
@@ -369,6 +394,27 @@ class Fit:
         Dataset
         """
         return self._record.tables.need("censoring_checks", "censoring model with residuals")
+
+    def check_fit(self, by: str | None = None, windows: int = 8) -> xr.Dataset:
+        """Compare the weighted means of the outcome with the fitted ones, and flag lack of fit.
+
+        For `FunctionalMixed`, a visit's fitted value allows for the subject's earlier visits.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column of the outcome formula; one with many values is cut in three. By default the
+            first that has a few values.
+        windows : int
+            About this many windows of time, with equal numbers of visits.
+
+        Returns
+        -------
+        Dataset
+            ``observed``, ``fitted``, the ``se`` of their difference and ``flagged``, on ``mean``
+            with its ``mean_group`` and ``mean_time``; and each ``group``'s fitted ``curve``.
+        """
+        return agreement.check_fit(self._record, by, windows)
 
     def check_weights(self) -> xr.Dataset:
         """Get the spread, effective size and balance of the weights in windows of time.

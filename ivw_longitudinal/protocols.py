@@ -146,9 +146,18 @@ class FittedOutcome:
         Results to keep. Variables on ``term`` are shown in the summary.
     components : Curves, optional
         If the model has subject curves: functions whose independent standard normal
-        combinations make them. ``fit.fpca()`` then uses these, at their most likely size.
+        combinations make them. ``fit.fpca()`` then uses these.
     noise_variance : float, optional
         The error variance that goes with `components`.
+    leave_out : callable, optional
+        A fast route: takes each subject's cluster number, and gives the coefficients without each
+        cluster.
+    freedom : callable, optional
+        Takes those numbers, and whether the errors come from leaving clusters out. Gives some
+        contrasts of the flattened coefficients and their degrees of freedom.
+    prior : tuple of ndarray, optional
+        Two matrices, for tests: were the flattened coefficients the first times u, their bias
+        would be the second times u. u is standard normal, but free where it causes no bias.
     """
 
     design: Design
@@ -161,11 +170,16 @@ class FittedOutcome:
     dataset: xr.Dataset | None = None
     components: Curves | None = None
     noise_variance: float | None = None
+    leave_out: Callable[[Array], Array] | None = None
+    freedom: Callable[[Array, bool], tuple[Array, Array]] | None = None
+    prior: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """What an uncertainty method is given: all outcomes' coefficients as one flat vector.
+
+    If the data have a ``cluster``, each "subject" here is a whole cluster.
 
     Attributes
     ----------
@@ -205,10 +219,14 @@ class Spread:
         (draw, parameter).
     covariance : ndarray, optional
         (parameter, parameter).
+    left_out : bool
+        Whether it comes from leaving subjects out. Intervals then have that method's degrees of
+        freedom. Otherwise they have the sandwich's if there are clusters, and are normal if not.
     """
 
     draws: Array | None = None
     covariance: Array | None = None
+    left_out: bool = False
 
 
 @runtime_checkable

@@ -22,7 +22,7 @@ UNCERTAINTY = {
 READING = (
     *("id", "time", "end", "entry", "subjects", "origin", "unit", "dayfirst", "date_format"),
     *("missing", "duplicates", "min_gap", "encoding", "sep", "decimal", "sheet"),
-    *("long", "where", "recorded_in"),
+    *("long", "where", "recorded_in", "cluster"),
 )
 _EXAMPLE = """example:
   ivw fit pbcseq --id id --time day --end futime --outcome "log(bili) ~ age + sex" \\
@@ -51,6 +51,7 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--recorded-in", metavar="UNIT", help="what numeric times count, to convert them to --unit")
     add("--where", metavar="EXPRESSION", help="picks rows, such as 'age >= 18'")
     add("--long", nargs=2, metavar=("TEST", "VALUE"), help="the columns, if each row is one test")
+    add("--cluster", metavar="COLUMN", help="groups of subjects, such as sites, for the errors")
     add("--subjects", metavar="FILE", help="a second table, with one row per subject")
     add(
         "--missing",
@@ -87,7 +88,9 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--estimator", choices=ESTIMATORS, default="weighted", help="default: weighted")
     add("--family", choices=("gaussian", "binomial", "poisson", "gamma"), default="gaussian")
     add("--n-basis", type=int, metavar="N", help="the number of B-splines in each curve")
-    add("--knots", choices=("equal", "quantile"), default="equal")
+    add(
+        "--knots", choices=("equal", "quantile"), help="by default drawn toward the data under auto"
+    )
     add("--smoothing", type=_number_or_text, default="auto", help="auto, cv, gcv or a number")
     add("--uncertainty", choices=UNCERTAINTY, default="jackknife", help="default: jackknife")
     add("--draws", type=int, metavar="N", help="for the multiplier or subject bootstrap")

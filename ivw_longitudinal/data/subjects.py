@@ -187,6 +187,29 @@ class SubjectRows:
             found = self.subjects[column.name].where(self.subjects[column.name].notna(), found)
         return found
 
+    def clusters(self, name: Any, id: Any) -> tuple[Any, pd.Index]:
+        """Each subject's cluster number, and the clusters' labels."""
+        if (
+            name is None
+            or (name := find_column(name, self.table.frame.columns, "the cluster")) == id
+        ):
+            return np.arange(len(self.ids)), self.ids
+        values = self.per_subject(name, remedy="Give each the cluster that they first belonged to.")
+        codes, labels = pd.factorize(values, sort=True)
+        if (codes < 0).any():
+            raise DataError(
+                f"Column {name!r}, the cluster, is missing for subjects "
+                f"{listing(self.ids[codes < 0])}. Fill it in (in the subjects table for those "
+                "with no visits)."
+            )
+        if len(labels) < 2:
+            raise DataError(
+                f"Column {name!r} has one value, so there is one cluster. Leave cluster out."
+            )
+        if len(labels) == len(self.ids):
+            return np.arange(len(self.ids)), self.ids
+        return codes, pd.Index(labels, name="clusters")
+
     def sort(self, times: Any) -> Any:
         """The positions that sort the rows by subject and time."""
         step = np.diff(self.index)

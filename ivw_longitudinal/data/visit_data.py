@@ -66,6 +66,8 @@ class VisitData:
         An expression that picks rows, such as ``"test == 'ALT'"``. The rest are counted.
     recorded_in : str, optional
         The unit that numeric times, entry and end count in, for converting them to `unit`.
+    cluster : str, optional
+        A column that groups subjects, such as their site. Errors then allow for it.
 
     Attributes
     ----------
@@ -80,6 +82,9 @@ class VisitData:
         The subjects' labels, sorted.
     entry, end : ndarray
         Each subject's start and end of risk.
+    clusters, cluster_index : Index and ndarray
+        The labels of the independent units, and each subject's position among them. Without
+        `cluster` they are the subjects.
     cut_short : ndarray
         For each subject: whether their end was brought forward, so that it is no dropout.
     span : tuple of float
@@ -107,6 +112,7 @@ class VisitData:
         long: tuple[Any, Any] | None = None,
         where: str | None = None,
         recorded_in: str | None = None,
+        cluster: Any = None,
     ):
         check_choice("duplicates", duplicates, ("error", "first", "last", "mean"))
         check_positive("min_gap", min_gap)
@@ -141,6 +147,7 @@ class VisitData:
             "long": long,
             "where": where,
             "recorded_in": recorded_in,
+            "cluster": cluster,
         }
         with collect_warnings() as self.warnings:
             self._select(listed=others is not None)
@@ -158,6 +165,7 @@ class VisitData:
                 self.frame[self.time] = self.times
             self._rows = self._rows.with_first_rows(self.order)
             self._thin(duplicates, min_gap)
+            self.cluster_index, self.clusters = self._rows.clusters(cluster, self.id)
         for message in self.warnings:
             warn(message)
 
@@ -195,6 +203,11 @@ class VisitData:
     def n_subjects(self) -> int:
         """The number of subjects, with or without visits."""
         return len(self.ids)
+
+    @property
+    def clustered(self) -> bool:
+        """Whether some subjects share a cluster."""
+        return len(self.clusters) < self.n_subjects
 
     @property
     def n_visits(self) -> int:
@@ -292,6 +305,7 @@ class VisitData:
             self._rows.subjects.iloc[chosen].reset_index(drop=True),
             self._rows.once,
         )
+        new.cluster_index, new.clusters = np.arange(len(chosen)), new.ids
         new.cut_short = self.cut_short[chosen]
         new.frame[self.id] = new.subject_index
         new.order, new.entry, new.end = np.arange(len(shift)), self.entry[chosen], self.end[chosen]

@@ -127,7 +127,7 @@ class ColumnRewriter(ast.NodeTransformer):
             return ast.Call(ast.Attribute(self.visit(node.args[0]), "isna"), [], [])
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return ast.Name(self.alias(str(node.args[0].value)))
-        if name in ("constant", "offset"):
+        if name in ("constant", "from_zero", "offset"):
             raise ModelError(f"{name}(...) must wrap a whole term of an outcome formula.")
         if name not in CALLABLE or name == "lag":
             given = [*node.args, *(keyword.value for keyword in node.keywords)]

@@ -9,7 +9,7 @@ from ..errors import ModelError
 from ..expressions.advice import advice
 from ..expressions.dialect import QUOTED, as_python
 
-_OPENING = re.compile(r"(?<![\w.])(?!constant\s*\()[^\W\d][\w.]*\s*\(|\{")
+_OPENING = re.compile(r"(?<![\w.])(?!(?:constant|from_zero)\s*\()[^\W\d][\w.]*\s*\(|\{")
 
 
 def _masked(text: str) -> str:

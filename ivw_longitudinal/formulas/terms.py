@@ -41,15 +41,18 @@ def _source(factor: Factor) -> str:
     return f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
 
 
-def _spread_constant(text: str) -> str:
-    """Rewrite constant(a * b) as constant(a) + constant(b) + constant(a):constant(b)."""
+def _spread_wrappers(text: str) -> str:
+    """Rewrite constant(a * b) as constant(a) + constant(b) + constant(a):constant(b).
+
+    The same goes for from_zero.
+    """
     masked = QUOTED.sub(lambda match: "_" * len(match[0]), text)
-    for match in reversed(list(re.finditer(r"(?<![\w.])constant\s*\(", masked))):
+    for match in reversed(list(re.finditer(r"(?<![\w.])(constant|from_zero)\s*\(", masked))):
         if (close := closing(masked, match.end() - 1)) is not None:
             terms = _parse("0 + " + text[match.end() : close])
             if not isinstance(terms, SimpleFormula) or not len(terms):
-                raise ModelError(f"In {text!r}, constant(...) must hold one or more terms.")
-            wrapped = (":".join(f"constant({_plain(f)})" for f in term.factors) for term in terms)
+                raise ModelError(f"In {text!r}, {match[1]}(...) must hold one or more terms.")
+            wrapped = (":".join(f"{match[1]}({_plain(f)})" for f in term.factors) for term in terms)
             text = f"{text[: match.start()]}({' + '.join(wrapped)}){text[close + 1 :]}"
     return text
 
@@ -78,7 +81,7 @@ def check_formula(formula: Any, *, response: bool) -> None:
 
 def responses(formula: str) -> dict[str, str]:
     """The label and the expression of each outcome on a formula's left side."""
-    left = _parse(_spread_constant(as_formulaic(formula))).lhs
+    left = _parse(_spread_wrappers(as_formulaic(formula))).lhs
     if not isinstance(left, SimpleFormula) or any(len(term.factors) != 1 for term in left):
         raise ModelError(f"In {formula!r}, separate several outcomes by +.")
     return {term.factors[0].expr: _source(term.factors[0]) for term in left}
@@ -102,7 +105,7 @@ class Terms:
         self.formula = formula
         self.rewriter = Rewriter(available, labels, allow_history=history, learn=learn)
         text = formula if labels is None else as_formulaic(formula)
-        parsed = _parse(text if history else _spread_constant(text))
+        parsed = _parse(text if history else _spread_wrappers(text))
         parsed = getattr(parsed, "rhs", parsed)
         if not isinstance(parsed, SimpleFormula):
             raise ModelError(
@@ -110,10 +113,10 @@ class Terms:
                 "inside I(...)."
             )
         self.offsets: dict[str, str] = {}
-        # For each rewritten term: its label, its factors' labels, and whether it is constant.
-        self._terms: dict[Term, tuple[str, dict[str, str], bool]] = {}
+        # For each rewritten term: its label, its factors' labels, and its wrappers.
+        self._terms: dict[Term, tuple[str, dict[str, str], set[str]]] = {}
         if history:  # the baseline intensity is the intercept, whatever the formula says
-            self._terms[Term([Factor("1", eval_method="literal")])] = ("1", {}, False)
+            self._terms[Term([Factor("1", eval_method="literal")])] = ("1", {}, set())
         for term in parsed:
             self._add(term, history)
         if not self._terms:
@@ -125,7 +128,7 @@ class Terms:
         )
         self.labels: list[str] = []
         self.groups: dict[str, list[int]] = {}
-        self.varying = np.zeros(0, dtype=bool)
+        self.varying = self.tied = np.zeros(0, dtype=bool)
         # Set for an outcome formula: what its left side has learned, and for each side whether
         # a row's value is free of the other rows.
         self.response_state: dict[str, Any] = {}
@@ -137,10 +140,13 @@ class Terms:
         if offset is not None and len(term.factors) == 1 and not history:
             self.offsets[str(term)] = self.rewriter.rewrite(offset)
             return
-        factors, labels, constant = [], {}, False
+        factors, labels, wrappers = [], {}, set[str]()
         for factor in term.factors:
-            inner = None if history else _unwrap(factor, "constant")
-            constant |= inner is not None
+            found = {
+                name: _unwrap(factor, name) for name in ("constant", "from_zero") if not history
+            }
+            inner = next((text for text in found.values() if text is not None), None)
+            wrappers |= {name for name, text in found.items() if text is not None}
             if factor.eval_method.value == "literal" or inner == "1":
                 factors.append(Factor(inner or factor.expr, eval_method="literal"))
                 continue
@@ -153,7 +159,7 @@ class Terms:
                 f"Terms {self._terms[rewritten][0]!r} and {str(term)!r} are the same, and so "
                 "collinear. Keep one."
             )
-        self._terms[rewritten] = (str(term), labels, constant)
+        self._terms[rewritten] = (str(term), labels, wrappers)
 
     @property
     def aliases(self) -> dict[str, Any]:
@@ -238,15 +244,16 @@ class Terms:
             )
 
     def _label(self) -> None:
-        names, varying = self._spec.column_names, []
+        names, kinds = self._spec.column_names, []
         for term, columns in self._spec.term_indices.items():
-            text, labels, constant = self._terms[term]
+            text, labels, wrappers = self._terms[term]
             pattern = "|".join(map(re.escape, sorted(labels, key=len, reverse=True))) or "$^"
             self.groups[text] = list(columns)
             for k in columns:
                 self.labels.append(re.sub(pattern, lambda m, to=labels: to[m[0]], names[k]))  # type: ignore[misc]
-                varying.append(not constant)
-        self.varying = np.array(varying)
+                kinds.append(wrappers)
+        self.varying = np.array(["constant" not in kind for kind in kinds])
+        self.tied = np.array(["from_zero" in kind for kind in kinds]) & self.varying
 
     def to_dict(self) -> dict[str, Any]:
         """All that is needed to build the same matrix again, as JSON values."""

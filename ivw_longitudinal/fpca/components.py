@@ -43,20 +43,6 @@ def decompose(
     )
 
 
-def unshrink(functions: Array, data: Residuals, noise: float) -> Array:
-    """The matrix that mixes fitted components, (visit, component), to their most likely size.
-
-    The penalty that smooths a mixed model's components also shrinks them. This undoes that by
-    EM steps on the covariance of the scores alone.
-    """
-    gram, cross = subject_moments(functions, data.value, data.subject, data.n_subjects)
-    mixing = np.eye(functions.shape[1])
-    for _ in range(30):
-        mean, covariance = conditional_scores(mixing.T @ gram @ mixing, cross @ mixing, noise)
-        mixing = mixing @ np.linalg.cholesky(covariance.mean(axis=0) + mean.T @ mean / len(mean))
-    return mixing
-
-
 def scaled_functions(components: xr.Dataset, times: Array) -> Array:
     """Eigenfunction × √eigenvalue at any times within the grid, (time, component)."""
     grid = components["time"].values

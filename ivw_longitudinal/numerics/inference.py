@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from ..validation import check_fraction
 from . import Array
@@ -22,13 +22,23 @@ def normal_quantile(ci_prob: float) -> float:
     return float(ndtri(0.5 + ci_prob / 2))
 
 
+def with_freedom(z: Array | float, freedom: Array | None) -> Array | float:
+    """The quantile of Student's t that leaves the same tail as a normal one."""
+    return z if freedom is None else -stdtrit(freedom, ndtr(-z))
+
+
+def as_normal(t: Array, freedom: Array) -> Array:
+    """The size of the normal score that leaves the same tail as a t."""
+    return -ndtri(np.maximum(stdtr(freedom, -abs(t)), 1e-300))
+
+
 def band_multiplier(factor: Array, level: float) -> float:
     """The multiple of the standard error that holds a whole Gaussian curve, by the tube formula.
 
     The curve is `factor` (time, k) times k independent normals, on a fine grid.
     """
     norms = np.linalg.norm(factor, axis=1, keepdims=True)
-    unit = factor / np.where(norms > 0, norms, 1)
+    unit = (factor / np.where(norms > 0, norms, 1))[norms[:, 0] > 0]
     length = np.linalg.norm(np.diff(unit, axis=0), axis=1).sum()
 
     def excess(c: float) -> float:
@@ -37,13 +47,16 @@ def band_multiplier(factor: Array, level: float) -> float:
     return float(brentq(excess, normal_quantile(level) - 1e-6, 40))
 
 
-def quadratic_test(values: Array, factor: Array) -> tuple[float, float]:
+def quadratic_test(
+    values: Array, factor: Array, freedom: Array | None = None
+) -> tuple[float, float]:
     """The mean squared z-score of the values, and its p-value if their true values are zero."""
     se = np.linalg.norm(factor, axis=1)
     live = se > 1e-9 * se.max()
     if not live.any():
         return 0.0, 1.0
-    statistic = float(np.mean((values[live] / se[live]) ** 2))
+    z = values[live] / se[live]
+    statistic = float(np.mean((z if freedom is None else as_normal(z, freedom[live])) ** 2))
     weights = np.linalg.svd(factor[live] / se[live, None], compute_uv=False) ** 2 / live.sum()
     return statistic, _chi_square_mixture(statistic, weights[weights > 1e-9])
 

@@ -10,9 +10,10 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..parallel import with_progress
 from . import Array
-from .normal_equations import CorrelatedEquations, NormalEquations, SplineRows
-from .reduced_rank import Loadings, ReducedRank, conditional_scores, subject_moments
+from .normal_equations import CorrelatedEquations, NormalEquations
+from .reduced_rank import Loadings, ReducedRank, conditional_scores, subject_moments, unshrink
 from .smoothing import Penalties
+from .spline_rows import SplineRows
 from .splines import SplineSpace
 
 _FIRST_RANK, _MAX_RANK = 5, 10
@@ -187,4 +188,11 @@ def fit_covariance(
     residual = problem.residual(problem.equations(chosen.space, chosen.loadings))
     model = problem.likelihood(chosen.space, residual)
     fit = problem.alternate(model, chosen.loadings, _TIGHT, tune=False, final=True)
-    return replace(fit, degrees_of_freedom=chosen.degrees_of_freedom)
+    rows, gamma = problem.rows, fit.loadings.gamma
+    functions = fit.space.sparse(problem.time) @ gamma
+    mixing = unshrink(functions, fit.residual, rows.subject, rows.n_subjects, fit.loadings.noise)
+    return replace(
+        fit,
+        loadings=replace(fit.loadings, gamma=gamma @ mixing),
+        degrees_of_freedom=chosen.degrees_of_freedom,
+    )

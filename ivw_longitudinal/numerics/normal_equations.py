@@ -6,96 +6,35 @@ time, so each subject's Σ w z zᵀ is banded, and sparse products build it dire
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from . import Array
-from .solves import SingularError, dependent_columns, invert, subject_blocks, subject_offsets
-from .splines import SplineSpace
-
-_BLOCK_CELLS = 1_000_000
-
-
-def _scatter(values: Array, rows: Array, n_rows: int) -> csc_array:
-    """The sparse matrix that adds each visit's values into its rows."""
-    pointers = np.arange(0, values.size + 1, values.shape[1], dtype=rows.dtype)
-    return csc_array((values.ravel(), rows.ravel(), pointers), shape=(n_rows, len(values)))
-
-
-class SplineRows:
-    """Rows sorted by subject, with their live B-spline values."""
-
-    def __init__(self, space: SplineSpace, time: Array, subject: Array, n_subjects: int):
-        self.space, self.subject, self.n_subjects = space, subject, n_subjects
-        self.offsets = subject_offsets(subject, n_subjects)
-        self.first, self.values = space.local(time)
-        self.slots = space.size * space.order + 1  # (basis, lag), and one that stays zero
-
-    def blocks(self, per_row: int, per_subject: int) -> list[slice]:
-        """Runs of subjects whose working arrays, of the given widths, stay small."""
-        return subject_blocks(self.offsets, _BLOCK_CELLS // per_row, _BLOCK_CELLS // per_subject)
-
-    def rows(self, subjects: slice) -> slice:
-        """The rows of a run of subjects."""
-        return slice(self.offsets[subjects.start], self.offsets[subjects.stop])
-
-    def _owners(self, subjects: slice, pooled: bool) -> tuple[Array | int, int]:
-        if pooled:
-            return 0, 1
-        owner = self.subject[self.rows(subjects)] - subjects.start
-        return owner.astype(np.int32), subjects.stop - subjects.start
-
-    def curves(self, coefficients: Array, subjects: slice) -> Array:
-        """Splines with coefficients (basis, curve) at the rows of a run of subjects."""
-        return self._basis(subjects, True).T @ coefficients
-
-    def own_curves(self, coefficients: Array, subjects: slice) -> Array:
-        """Like `curves`, with each subject's own coefficients (subject, basis, curve)."""
-        return self._basis(subjects, False).T @ coefficients.reshape(-1, coefficients.shape[2])
-
-    def _basis(self, subjects: slice, pooled: bool) -> csc_array:
-        rows, (owner, count) = self.rows(subjects), self._owners(subjects, pooled)
-        start = self.first[rows] + owner * self.space.size
-        index = start[:, None] + np.arange(self.space.order, dtype=np.int32)
-        return _scatter(self.values[rows], index, count * self.space.size)
-
-    def project(self, columns: Array, subjects: slice, pooled: bool = False) -> Array:
-        """Σ B(t) × column for each subject, (subject, basis, column)."""
-        return (self._basis(subjects, pooled) @ columns).reshape(
-            -1, self.space.size, columns.shape[1]
-        )
-
-    def bands(self, columns: Array, subjects: slice, pooled: bool = False) -> Array:
-        """Σ B(t) B(t)ᵀ × column for each subject, (subject, slot, column)."""
-        rows, (owner, count) = self.rows(subjects), self._owners(subjects, pooled)
-        order, values = self.space.order, self.values[rows]
-        left, right = np.triu_indices(order)
-        start = self.first[rows] * order + owner * self.slots
-        index = start[:, None] + (left * order + right - left).astype(np.int32)
-        products = values.take(left, axis=1) * values.take(right, axis=1)
-        summed = _scatter(products, index, count * self.slots) @ columns
-        return summed.reshape(count, self.slots, columns.shape[1])
-
-    @cached_property
-    def slot_of(self) -> Array:
-        """The slot that holds each entry of B Bᵀ."""
-        i, j = np.indices((self.space.size, self.space.size))
-        lag = abs(i - j)
-        return np.where(
-            lag < self.space.order, np.minimum(i, j) * self.space.order + lag, self.slots - 1
-        )
+from .solves import SingularError, dependent_columns, invert, subject_blocks
+from .spline_rows import BLOCK_CELLS, SplineRows
 
 
 class NormalEquations:
     """Σᵢ Gᵢ θ = Σᵢ bᵢ, with Gᵢ = Σ weight z zᵀ and bᵢ = Σ value z over subject i's rows.
 
     θ holds a term's spline coefficients in turn, or one number for a term that does not vary.
+    Each row's value has a variance in proportion to `noise`, by default its squared weight.
     """
 
-    def __init__(self, rows: SplineRows, x: Array, varying: Array, weight: Array, value: Array):
+    independent = True
+
+    def __init__(
+        self,
+        rows: SplineRows,
+        x: Array,
+        varying: Array,
+        weight: Array,
+        value: Array,
+        noise: Array | None = None,
+    ):
+        self.noise = weight**2 if noise is None else noise
         self.rows, self.x, self.varying = rows, x, varying
         self.weight, self.value = weight, value
         self.total_weight = float(weight.sum())
@@ -143,6 +82,37 @@ class NormalEquations:
         curves = self.rows.curves(np.ascontiguousarray(theta[self.parameter_of].T), subjects)
         return np.einsum("nd,nd->n", curves, self.x[self.rows.rows(subjects)])
 
+    def for_noise(self) -> NormalEquations:
+        """Equations whose Gᵢ are in proportion to the covariances of bᵢ, for independent errors."""
+        other = copy.copy(self)
+        other.weight = self.noise
+        return other
+
+    def noise_gram(self) -> Array:
+        """The sum of those covariances."""
+        other, blocks = self.for_noise(), self.rows.blocks(len(self._pairs[0]) + 30, 1)
+        return self.unpack(np.asarray(sum(other._packed(block, pooled=True) for block in blocks)))[
+            0
+        ]
+
+    def take(self, subjects: Array) -> NormalEquations:
+        """A view of some subjects, for their Gᵢ."""
+        other = copy.copy(self)
+        other.rows, rows = self.rows.take(subjects)
+        other.x, other.weight, other.noise = self.x[rows], self.weight[rows], self.noise[rows]
+        return other
+
+    def unit_grams(self, unit: Array, chosen: Array) -> Iterator[tuple[slice, Array]]:
+        """The sums of Gᵢ over the subjects of some units, a few units at a time."""
+        place = np.full(unit.max() + 1, -1)
+        place[chosen] = np.arange(len(chosen))
+        members = np.flatnonzero(place[unit] >= 0)
+        view, owner = self.take(members), place[unit[members]]
+        packed = np.zeros((len(chosen), view.subject_grams(slice(0, 1)).shape[1]))
+        for block in view.gram_blocks():
+            np.add.at(packed, owner[block], view.subject_grams(block))
+        return self.unpacked(packed)
+
     def invert(self, penalty: Array) -> Array:
         """The inverse of Σ Gᵢ + penalty. If it is singular, the error says for which terms."""
         matrix = self.gram + penalty
@@ -154,12 +124,14 @@ class NormalEquations:
             terms = np.unique(np.searchsorted(self.starts, involved, "right") - 1)
             raise SingularError(terms.tolist()) from None
 
-    def flat(self, value: Array | None = None) -> Array:
-        """The best θ whose curves are all constant, for other row values if they are given."""
+    def flat(self, value: Array | None = None, terms: Array | slice = slice(None)) -> Array:
+        """The best θ with some terms constant and the rest zero; or that for other row values."""
         levels = np.zeros((self.size, len(self.varying)))
         levels[self.parameter_of, np.arange(len(self.varying))[:, None]] = 1
+        invert(levels.T @ self.gram @ levels)  # which says if they are collinear
         rhs = self.rhs @ levels if value is None else value @ self.x
-        return levels @ (invert(levels.T @ self.gram @ levels)[0] @ rhs)
+        levels = levels[:, terms]
+        return levels @ np.linalg.solve(levels.T @ self.gram @ levels, rhs[terms])
 
     def fitted(self, theta: Array) -> Array:
         """Each row's zᵀθ."""
@@ -185,8 +157,8 @@ class NormalEquations:
         pairs = len(self._pairs[0])
         return subject_blocks(
             self.rows.offsets,
-            4 * _BLOCK_CELLS // (pairs + 30),
-            min(1000, max(64, 4 * _BLOCK_CELLS // (pairs * self.rows.slots))),
+            4 * BLOCK_CELLS // (pairs + 30),
+            min(1000, max(64, 4 * BLOCK_CELLS // (pairs * self.rows.slots))),
         )
 
     def subject_grams(self, subjects: slice) -> Array:
@@ -211,7 +183,7 @@ class NormalEquations:
 
     def unpacked(self, packed: Array) -> Iterator[tuple[slice, Array]]:
         """Unpack a few rows at a time."""
-        step = max(1, _BLOCK_CELLS // 8 // self._entry_of.size)
+        step = max(1, BLOCK_CELLS // 8 // self._entry_of.size)
         for start in range(0, len(packed), step):
             part = slice(start, min(start + step, len(packed)))
             yield part, self.unpack(packed[part])
@@ -222,6 +194,8 @@ class CorrelatedEquations(NormalEquations):
 
     The precision of subject i's rows is weight × (I - Fᵢ Fᵢᵀ), with F given as `factor`.
     """
+
+    independent = False
 
     def __init__(
         self, rows: SplineRows, x: Array, varying: Array, weight: float, y: Array, factor: Array
@@ -241,6 +215,21 @@ class CorrelatedEquations(NormalEquations):
         """Each subject's bᵢ - Gᵢ θ."""
         shared = self._response - self._cross @ theta
         return super().scores(theta) - np.einsum("nr,nrk->nk", shared, self._cross)
+
+    def for_noise(self) -> NormalEquations:
+        """Under the model, each Gᵢ is the covariance of bᵢ."""
+        return self
+
+    def noise_gram(self) -> Array:
+        """The sum of those covariances."""
+        return self.gram
+
+    def take(self, subjects: Array) -> NormalEquations:
+        """A view of some subjects, for their Gᵢ."""
+        other = super().take(subjects)
+        assert isinstance(other, CorrelatedEquations)
+        other._cross = self._cross[subjects]
+        return other
 
     def gram_blocks(self) -> list[slice]:
         """Runs of subjects that are small enough to give to `subject_grams`."""
@@ -271,9 +260,16 @@ class ShiftedEquations(NormalEquations):
     """Normal equations with a further part, (subject, term, basis), in each subject's bᵢ."""
 
     def __init__(
-        self, rows: SplineRows, x: Array, varying: Array, weight: Array, value: Array, shift: Array
+        self,
+        rows: SplineRows,
+        x: Array,
+        varying: Array,
+        weight: Array,
+        value: Array,
+        noise: Array,
+        shift: Array,
     ):
-        super().__init__(rows, x, varying, weight, value)
+        super().__init__(rows, x, varying, weight, value, noise)
         self._shift = self._merged(shift.reshape(len(shift), -1), axis=1)
         self.rhs = self.rhs + self._shift.sum(axis=0)
 

@@ -1,7 +1,8 @@
-"""A penalised solution of the normal equations, and how it moves when subjects are reweighted."""
+"""A smoothed solution of the normal equations, and how it moves when subjects are reweighted."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -9,61 +10,76 @@ import numpy as np
 from ..parallel import with_progress
 from . import Array
 from .normal_equations import NormalEquations
-from .solves import solve_each
+from .solves import solve_each, sum_by
 
 _DRAW_CELLS = 20_000_000
-# Past this many parameters, subjects below this leverage are not worth a factorisation each.
-_WIDE, _LIGHT = 80, 0.25
+# Units below this leverage are left out by a series, which costs less than a solve for each.
+_LIGHT = 0.25
 
 
-class PenalisedSolution:
-    """θ = (Σ Gᵢ + S)⁻¹ Σ bᵢ. Its methods give changes in θ, with S held fixed."""
+class Solution(ABC):
+    """θ = H Σ bᵢ, with H the `gain`. Its methods give changes in θ, with the smoothing fixed.
 
-    def __init__(self, equations: NormalEquations, penalty: Array):
-        self.equations, self.penalty = equations, penalty
-        self.matrix = equations.gram + penalty
-        self.inverse = equations.invert(penalty)
-        self.theta = np.linalg.solve(self.matrix, equations.rhs)
+    A unit is a subject, or a cluster of them: `unit` numbers each subject's.
+    """
+
+    tolerance = 1e-11
+
+    def __init__(self, equations: NormalEquations, gain: Array, theta: Array):
+        self.equations, self.gain, self.theta = equations, gain, theta
+
+    @abstractmethod
+    def _solve(self, grams: Array, scores: Array) -> Array:
+        """The changes, for other sums of Gᵢ and changes of the score; NaN where singular."""
 
     @cached_property
     def scores(self) -> Array:
         """Each subject's bᵢ - Gᵢ θ."""
         return self.equations.scores(self.theta)
 
+    @cached_property
+    def leverage(self) -> Array:
+        """Each subject's share of the effective number of parameters."""
+        form, blocks = self.equations.trace_form(self.gain), self.equations.gram_blocks()
+        return np.concatenate(
+            [
+                self.equations.subject_grams(block) @ form
+                for block in with_progress(blocks, len(blocks), "Jackknife")
+            ]
+        )
+
     def degrees_of_freedom(self) -> Array:
         """Each term's effective number of parameters."""
-        diagonal = np.einsum("ij,ji->i", self.inverse, self.equations.gram)
+        diagonal = np.einsum("ij,ji->i", self.gain, self.equations.gram)
         return np.add.reduceat(diagonal, self.equations.starts[:-1])
 
     def influence(self) -> Array:
         """The derivative of θ in each subject's multiplier."""
-        return self.scores @ self.inverse
+        return self.scores @ self.gain.T
 
-    def leave_one_out(self) -> Array:
-        """The exact change on leaving out each subject; NaN where that is singular."""
-        equations, change = self.equations, np.empty_like(self.scores)
-        blocks, leverage = equations.gram_blocks(), equations.trace_form(self.inverse)
-        wide = _WIDE < equations.size < len(change) / 4
-        for subjects in with_progress(blocks, len(blocks), "Jackknife"):
-            packed = equations.subject_grams(subjects)
-            direct = np.arange(subjects.start, subjects.stop)
-            if wide:
-                light = packed @ leverage < _LIGHT
-                change[subjects] = self._series(subjects, light)
-                packed, direct = packed[~light], direct[~light]
-            for part, grams in equations.unpacked(packed):
-                np.subtract(self.matrix, grams, out=grams)
-                change[direct[part]] = solve_each(grams, -self.scores[direct[part]], self.matrix)
+    def leading(self, unit: Array) -> tuple[Array, Array]:
+        """The heaviest units, as many as are cheap to treat exactly; and each one's leverage."""
+        leverage = np.bincount(unit, self.leverage)
+        count = max(int(np.clip(2e6 / self.equations.size**3, 16, 200)), (leverage > _LIGHT).sum())
+        count = len(leverage) if len(leverage) <= 40 else count
+        return np.argsort(-leverage)[:count], leverage
+
+    def leave_out(self, unit: Array) -> Array:
+        """The change on leaving out each unit; NaN where that is singular."""
+        equations, heavy = self.equations, self.leading(unit)[0]
+        scores = sum_by(unit, self.scores)
+        step = -scores @ self.gain.T
+        small, step[heavy] = self.tolerance * abs(step).max(), 0
+        change, blocks = step.copy(), equations.gram_blocks()
+        for _ in range(200):
+            if not abs(step).max() > small:
+                break
+            moved = [equations.times(step[unit[block]], block) for block in blocks]
+            step = sum_by(unit, np.concatenate(moved)) @ self.gain.T
+            change += step
+        for part, grams in equations.unit_grams(unit, heavy):
+            change[heavy[part]] = self._solve(equations.gram - grams, -scores[heavy[part]])
         return change
-
-    def _series(self, subjects: slice, light: Array) -> Array:
-        """Leave out light subjects by a geometric series, whose ratio is below their leverage."""
-        step = -(self.scores[subjects] * light[:, None]) @ self.inverse
-        total, small = step.copy(), 1e-11 * abs(step).max()
-        while abs(step).max() > small:
-            step = self.equations.times(step, subjects) @ self.inverse
-            total += step
-        return total
 
     def reweighted(self, multipliers: Array) -> Array:
         """The exact change under each row of subject multipliers; NaN where it is singular."""
@@ -73,12 +89,24 @@ class PenalisedSolution:
         for start in range(0, len(multipliers), step):
             draws = slice(start, start + step)
             packed: Array | int = 0
-            score = -self.penalty @ self.theta
+            score = -self.scores.sum(axis=0)
             for subjects in with_progress(blocks, len(blocks), "Bootstrap"):
                 block = multipliers[draws, subjects].astype(float)
                 packed += block @ equations.subject_grams(subjects)
                 score = score + block @ self.scores[subjects]
             for part, grams in equations.unpacked(np.asarray(packed)):
-                grams += self.penalty
-                change[draws][part] = solve_each(grams, score[part], self.matrix)
+                change[draws][part] = self._solve(grams, score[part])
         return change
+
+
+class PenalisedSolution(Solution):
+    """θ = (Σ Gᵢ + S)⁻¹ Σ bᵢ."""
+
+    def __init__(self, equations: NormalEquations, penalty: Array):
+        self.penalty, self.matrix = penalty, equations.gram + penalty
+        gain = equations.invert(penalty)
+        super().__init__(equations, gain, np.linalg.solve(self.matrix, equations.rhs))
+
+    def _solve(self, grams: Array, scores: Array) -> Array:
+        grams += self.penalty
+        return solve_each(grams, scores, self.matrix)

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from . import Array
-from .normal_equations import SplineRows
 from .solves import subject_blocks
+from .spline_rows import SplineRows
 
 _NOISE_FLOOR = 1e-8  # residuals are scaled to a variance of about 1
 
@@ -200,3 +200,17 @@ def running_scores(functions: Array, residual: Array, offsets: Array, noise: flo
             sums.append(running - (running - each)[first])
         scores[rows] = conditional_scores(sums[0], sums[1], noise)[0]
     return scores
+
+
+def unshrink(functions: Array, residual: Array, subject: Array, n: int, noise: float) -> Array:
+    """The matrix that mixes fitted components, (visit, component), to their most likely size.
+
+    The penalty that smooths a mixed model's components also shrinks them. This undoes that by
+    EM steps on the covariance of the scores alone.
+    """
+    gram, cross = subject_moments(functions, residual, subject, n)
+    mixing = np.eye(functions.shape[1])
+    for _ in range(30):
+        mean, covariance = conditional_scores(mixing.T @ gram @ mixing, cross @ mixing, noise)
+        mixing = mixing @ np.linalg.cholesky(covariance.mean(axis=0) + mean.T @ mean / len(mean))
+    return mixing

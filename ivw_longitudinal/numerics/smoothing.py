@@ -1,4 +1,4 @@
-"""Choosing one roughness penalty per term: by marginal likelihood, GCV or subject folds."""
+"""Choosing one roughness penalty per term: by GCV or subject folds."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigvalsh
 from scipy.optimize import minimize
 
 from . import Array
@@ -18,9 +19,7 @@ _BOUNDS = (-12.0, 16.0)
 _STARTS = np.arange(-8.0, 13.0, 4.0)
 # Past this a curve is a polynomial to rounding error, and the solve would lose the rest.
 _LARGEST = 1e10
-# The constants of "auto", chosen by simulation (see docs/method.md).
-# A curve's mean curvature is penalised by this share: a steady bend is likelier than a wiggle.
-STEADY_BEND = 0.2
+# The constants of the allowance for bias under "cv", chosen by simulation.
 # A prior holds this many penalised degrees of freedom in play, so no curve collapses to a line.
 _PRIOR = 0.3
 # The marginal likelihood smooths a little less than is best for squared error.
@@ -46,13 +45,11 @@ def _polish(gradient: Callable[[Array], Array], x: Array, slope: Array) -> Array
 class Penalties:
     """The penalties λⱼ ∫ βⱼ⁽ᵏ⁾² of the varying terms of some normal equations."""
 
-    def __init__(self, equations: NormalEquations, derivative: int, steady_bend: float = 1.0):
+    def __init__(self, equations: NormalEquations, derivative: int, tied: Array | None = None):
         self.equations, space = equations, equations.rows.space
         derivative = min(derivative, space.order - 1)
         self.roughness = space.roughness(derivative) * (derivative > 0)
-        if derivative:
-            mean = space.mean_derivative(derivative)
-            self.roughness = self.roughness - (1 - steady_bend) * np.outer(mean, mean)
+        self.tied = np.zeros(len(equations.varying), dtype=bool) if tied is None else tied
         self.rank = space.size - derivative
         starts = equations.starts[:-1][equations.varying]
         self._index = starts[:, None] + np.arange(space.size)
@@ -67,11 +64,23 @@ class Penalties:
         matrix = np.zeros_like(self.equations.gram)
         strength = np.minimum(strength, _LARGEST * self.unit)
         matrix[self._block] = strength[:, None, None] * self.roughness
+        first = self.equations.starts[:-1][self.tied]
+        matrix[first, first] += _LARGEST * self.equations.gram.diagonal().max()
         return matrix
 
     def solve(self, strength: Array) -> PenalisedSolution:
         """The solution under given penalties."""
         return PenalisedSolution(self.equations, self.matrix(strength))
+
+    def equivalent(self, edf: Array) -> Array:
+        """The penalties under which each curve, taken alone, has some degrees of freedom."""
+        found, grid = np.zeros(self.count), np.arange(-20.0, 24.0, 0.25)
+        for j, gram in enumerate(self.equations.gram[self._block]):
+            total = gram + self.unit[j] * self.roughness + 1e-12 * gram.trace() * np.eye(len(gram))
+            share = np.clip(eigvalsh(gram, total), 0, 1)
+            sizes = np.sum(share / (share + np.exp(grid)[:, None] * (1 - share)), axis=1)
+            found[j] = self.unit[j] * np.exp(np.interp(-edf[j], -sizes, grid))
+        return found
 
     def _traces(self, matrix: Array) -> Array:
         return np.einsum("jab,ab->j", matrix[self._block], self.roughness)
@@ -105,7 +114,7 @@ class Penalties:
 
     def _about_smoothest(self) -> tuple[Array, Array]:
         """A fit that no penalty touches, and what it leaves; sums about it do not cancel."""
-        flat = self.equations.flat()
+        flat = self.equations.flat(terms=~self.tied)
         return flat, self.equations.rhs - self.equations.gram @ flat
 
     def _gcv(self) -> Criterion:
@@ -181,11 +190,11 @@ class Penalties:
     def noise_scale(self) -> float:
         """The φ for which the clustered variance of Σ bᵢ is about φ Σ Gᵢ."""
         solution = self.solve(self.unit * 0.01)
-        scores, hat = solution.scores, solution.inverse @ self.equations.gram
-        spread = np.sum(solution.inverse * (scores.T @ scores))
+        scores, hat = solution.scores, solution.gain @ self.equations.gram
+        spread = np.sum(solution.gain * (scores.T @ scores))
         return max(float(spread / np.trace(hat)), 1e-300)
 
-    def by_marginal_likelihood(self) -> Array:
+    def _by_marginal_likelihood(self) -> Array:
         """Penalties from a marginal likelihood whose scale is the subject-clustered one."""
         gram, (_, rhs), scale = self.equations.gram, self._about_smoothest(), self.noise_scale
         rank = self.rank - min(_PRIOR, self.rank / 2)
@@ -199,11 +208,13 @@ class Penalties:
 
         return self._minimise(criterion) * _EXTRA_SMOOTHING
 
-    def bias_covariance(self, strength: Array, pilot_base: Array) -> Array:
+    def bias_covariance(self, strength: Array) -> Array:
         """An allowance for smoothing bias: its square, were a lightly smoothed pilot the truth."""
         equations, penalty = self.equations, self.matrix(strength)
         shrink = np.eye(equations.size) - equations.invert(penalty) @ equations.gram
         rhs, total = self._about_smoothest()[1], np.zeros_like(penalty)
+        # Cross-validation can flatten a curve so far that a pilot from its penalty stays flat.
+        pilot_base = np.minimum(strength, self._by_marginal_likelihood())
         for share, weight in _PILOTS:
             bias = shrink @ equations.invert(self.matrix(pilot_base) * share) @ rhs
             total += weight * np.outer(bias, bias)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg.lapack import dposv, dpotrf, dpotri
+from scipy.sparse import csr_array
 
 from . import Array
 
@@ -89,3 +90,11 @@ def weighted_gram(columns: Array, weight: Array) -> Array:
         piece = columns[:, start : start + 16384]
         total += (piece * weight[start : start + 16384]) @ piece.T
     return total
+
+
+def sum_by(group: Array, values: Array) -> Array:
+    """The sums of the rows within each group."""
+    if len(group) == group[-1] + 1 and (np.diff(group) == 1).all():
+        return values
+    size = len(group)
+    return csr_array((np.ones(size), (group, np.arange(size)))) @ values

@@ -33,6 +33,12 @@ class SplineSpace:
         pad = self.order - 1
         return np.concatenate([np.zeros(pad), self._unit(self.breaks), np.ones(pad)])
 
+    @property
+    def centres(self) -> Array:
+        """The time at which each basis function has its centre of mass."""
+        unit = np.convolve(self._knots, np.ones(self.order + 1) / (self.order + 1), "valid")
+        return self.span[0] + unit * (self.span[1] - self.span[0])
+
     def _unit(self, times: Array) -> Array:
         low, high = self.span
         return np.clip((times - low) / (high - low), 0, 1)
@@ -62,18 +68,28 @@ class SplineSpace:
 
     def roughness(self, derivative: int) -> Array:
         """The integrated products of derivatives, with time rescaled to [0, 1]."""
-        values, weights = self._derivatives(derivative)
-        return (values.T * weights) @ values
-
-    def mean_derivative(self, derivative: int) -> Array:
-        """Each basis function's mean derivative, with time rescaled to [0, 1]."""
-        values, weights = self._derivatives(derivative)
-        return weights @ values
-
-    def _derivatives(self, derivative: int) -> tuple[Array, Array]:
         nodes, weights = self.quadrature(*self.span)
-        basis = BSpline(self._knots, np.eye(self.size), self.order - 1)
-        return basis(self._unit(nodes), nu=derivative), weights / weights.sum()
+        values = BSpline(self._knots, np.eye(self.size), self.order - 1)(
+            self._unit(nodes), nu=derivative
+        )
+        return (values.T * (weights / weights.sum())) @ values
+
+    def antiderivatives(self, derivative: int) -> tuple[Array, Array, Array]:
+        """Splines in terms of a derivative, with time rescaled to [0, 1].
+
+        The columns are the powers of time below that derivative, and then the repeated integrals
+        of its own B-splines. Also gives those B-splines' centres and areas.
+        """
+        knots, lowest = self._knots, self.order - derivative
+        inner = knots[derivative : len(knots) - derivative]
+        columns = np.eye(self.size - derivative)
+        for order in range(lowest, self.order):
+            own = knots[self.order - order : len(knots) - self.order + order]
+            running = np.cumsum(columns * ((own[order:] - own[:-order]) / order)[:, None], axis=0)
+            running = np.vstack([np.zeros(columns.shape[1]), running])
+            columns = np.column_stack([np.ones(len(running)), running])
+        centres = np.convolve(inner, np.ones(lowest + 1) / (lowest + 1), "valid")
+        return columns, centres, (inner[lowest:] - inner[:-lowest]) / lowest
 
     def integrate(self, start: Array, stop: Array, values: Array) -> Array:
         """Sum, over intervals, their values times the integral of each basis function."""

@@ -12,12 +12,13 @@ from ..errors import DataError, ModelError, listing, warn
 from ..formulas.design import Design
 from ..formulas.history import require_follow_up
 from ..numerics import Array
-from ..numerics.normal_equations import ShiftedEquations, SplineRows
+from ..numerics.normal_equations import ShiftedEquations
 from ..numerics.reduced_rank import running_scores
 from ..numerics.solves import subject_offsets
+from ..numerics.spline_rows import SplineRows
 from ..protocols import FittedOutcome, Weighting
 from .attrition import Attrition
-from .basis import BSplines
+from .basis import BSplines, drawn_breaks
 from .curve_fit import CurveFitter
 from .mixed import check_mixed_settings, fit_mixed
 from .nodes import place_nodes
@@ -78,9 +79,11 @@ class Augmented:
 
         assert working.components is not None
         x_scaled = fitter.scaled(x_subject)
-        nodes = place_nodes(
-            design, data, weights, x_scaled, max(40, 2 * working.components.space.size)
-        )
+        spaces, count = fitter.spaces(data), max(40, 2 * working.components.space.size)
+        edges = np.linspace(*data.span, count + 1)
+        if self.smoothing == "auto":
+            edges = drawn_breaks(max(count, 2 * spaces[-1].size), data.span, fitter.times)
+        nodes = place_nodes(design, data, weights, x_scaled, edges)
         nodes = replace(nodes, mass=nodes.mass / weight.sum())
         subject, time, width = nodes.subject, nodes.times[nodes.step], nodes.mass
         at_nodes = predictor.at(x_subject[subject], subject, time, nodes.seen)
@@ -114,9 +117,10 @@ class Augmented:
                     design.varying,
                     mass,
                     value,
+                    merged(fitter.weight**2, 0 * width),
                     attrition.corrections(functions, s.dense(nodes.times)),
                 )
-                for s in fitter.spaces(data)
+                for s in spaces
             )
         return fitter.result(smoothed, attrs={"working_rank": len(working.components.coefficients)})
 

@@ -23,19 +23,21 @@ class BSplines:
     Parameters
     ----------
     n_basis : int or list of int, optional
-        The number of basis functions, or sizes to choose among. By default 10 to 20, growing
-        with the number of subjects, and at most the number of distinct visit times.
+        The number of basis functions, or sizes to choose among. By default it grows with the
+        number of subjects, from 14 to 32 under ``smoothing="auto"`` and otherwise from 10 to 20,
+        and is at most the number of distinct visit times.
     order : int or list of int
         The degree plus one, so 4 is cubic; or orders to choose among.
-    knots : {"equal", "quantile"} or list of float
-        Interior knots at equal steps, at quantiles of the visit times, or as given.
+    knots : {"equal", "quantile"} or list of float, optional
+        Interior knots at equal steps, at quantiles of the visit times, or as given. By default
+        they are equal, but ``smoothing="auto"`` draws them toward the data.
     derivative : int
         The derivative whose square is penalised; at most ``order - 1`` is used.
     """
 
     n_basis: int | Sequence[int] | None = None
     order: int | Sequence[int] = 4
-    knots: str | Sequence[float] = "equal"
+    knots: str | Sequence[float] | None = None
     derivative: int = 2
 
     def __post_init__(self) -> None:
@@ -53,7 +55,7 @@ class BSplines:
             check_integer(f"n_basis (with order={min(orders)})", size, min(orders))
             check_limit("The basis size", size, MAX_PARAMETERS, "Lower n_basis.")
         if not isinstance(self.knots, tuple):
-            check_choice("knots", self.knots, ("equal", "quantile"))
+            check_choice("knots", self.knots, (None, "equal", "quantile"))
         elif not all(map(is_number, self.knots)) or (np.diff(self.knots) <= 0).any():
             raise ModelError(f"knots must be increasing numbers, not {self.knots!r}.")
         elif self.n_basis is not None and set(sizes) != {len(self.knots) + z for z in orders}:
@@ -73,18 +75,27 @@ def distinct_times(times: Array, enough: int) -> int:
     return count if count >= enough else len(np.unique(times))
 
 
-def default_size(n_subjects: int) -> int:
+def default_size(n_subjects: int, adaptive: bool = False) -> int:
     """The default number of basis functions, which grows at the rate the theory asks for."""
+    if adaptive:
+        return int(np.clip(round(7 * n_subjects**0.2), 14, 32))
     return int(np.clip(round(4 * n_subjects**0.2), 10, 20))
 
 
 def candidate_spaces(
-    basis: BSplines, span: tuple[float, float], times: Array, default: int, terms: int = 1
+    basis: BSplines,
+    span: tuple[float, float],
+    times: Array,
+    default: int,
+    terms: int = 1,
+    adaptive: bool = False,
 ) -> list[SplineSpace]:
     """Every pairing of the orders and sizes that these visit times can support."""
-    given = isinstance(basis.knots, tuple)
+    given, knots = isinstance(basis.knots, tuple), basis.knots
+    if knots is None:
+        knots = "drawn" if adaptive else "equal"
     pairs = [
-        (order, len(basis.knots) + order if given else size)
+        (order, len(basis.knots or ()) + order if given else size)
         for order in _listed(basis.order)
         for size in ([None] if given else _listed(basis.n_basis))
     ]
@@ -94,7 +105,7 @@ def candidate_spaces(
     distinct = distinct_times(times, largest)
     sized = [(order, size or max(order, min(default, distinct))) for order, size in pairs]
     spaces = [
-        SplineSpace(_breaks(basis.knots, size - order, span, times), order)
+        SplineSpace(_breaks(knots, size - order, span, times), order)
         for order, size in sized
         if order <= size <= distinct
     ]
@@ -107,7 +118,34 @@ def candidate_spaces(
     return spaces
 
 
+def bulk_of(times: Array, span: tuple[float, float]) -> float:
+    """The time by which nearly all the later visits have been made."""
+    later = times[times > span[0]]
+    return float(np.quantile(later, 0.98, method="higher")) if len(later) else span[1]
+
+
+def drawn_breaks(interior: int, span: tuple[float, float], times: Array) -> Array:
+    """Breaks halfway between equal steps and quantiles.
+
+    A long, nearly empty tail gets two intervals of its own, so that it costs the rest nothing. The
+    first interval is split, for an effect that sets in fast.
+    """
+    (low, high), bulk = span, bulk_of(times, span)
+    rich, tail = interior >= 6, []
+    if rich and high - bulk > (bulk - low) / 8:
+        tail, high = [bulk + min((high - bulk) / 2, (bulk - low) / 2), high], bulk
+    distinct, counts = np.unique(times[(times > low) & (times < high)], return_counts=True)
+    points = np.concatenate([[low], distinct, [high]])
+    share = np.concatenate([[0], (np.cumsum(counts) - counts / 2) / max(counts.sum(), 1), [1]])
+    levels = np.linspace(0, 2, interior + 2 - rich - len(tail))
+    breaks = np.interp(levels, share + (points - low) / (high - low), points)
+    breaks[-1] = high
+    return np.concatenate([[low], [low + (breaks[1] - low) / 3] * rich, breaks[1:], tail])
+
+
 def _breaks(knots: Any, interior: int, span: tuple[float, float], times: Array) -> Array:
+    if knots == "drawn":
+        return drawn_breaks(interior, span, times)
     if knots == "equal":
         return np.linspace(*span, interior + 2)
     if knots == "quantile":

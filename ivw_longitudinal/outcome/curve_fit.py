@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,19 @@ from ..errors import DataError, ModelError, listing
 from ..formulas.design import Design
 from ..formulas.terms import check_formula
 from ..numerics import Array
+from ..numerics.adaptive import AdaptiveSolution, Smoother, choose_smoother
+from ..numerics.freedom import satterthwaite
 from ..numerics.normal_equations import NormalEquations
-from ..numerics.penalised import PenalisedSolution
-from ..numerics.smoothing import STEADY_BEND, Penalties
+from ..numerics.penalised import Solution
+from ..numerics.smoothing import Penalties
 from ..numerics.solves import SingularError, dependent_columns, weighted_gram
 from ..numerics.splines import SplineSpace
 from ..protocols import Curves, FittedOutcome
 from ..validation import check_choice, is_number
-from .basis import BSplines, candidate_spaces, default_size
+from .basis import BSplines, bulk_of, candidate_spaces, default_size
+from .probes import probe_contrasts
+
+_ROOM = 200  # coefficients
 
 
 def check_curve_settings(model: Any, methods: tuple[str, ...]) -> None:
@@ -45,11 +51,11 @@ def check_curve_settings(model: Any, methods: tuple[str, ...]) -> None:
 
 @dataclass(frozen=True)
 class Smoothed:
-    """A solution, with the penalties that gave it."""
+    """A solution, with the penalties that gave it or that would smooth about as much."""
 
     penalties: Penalties
     strength: Array
-    solution: PenalisedSolution
+    solution: Solution
 
 
 class CurveFitter:
@@ -93,19 +99,23 @@ class CurveFitter:
         """Other rows of covariates, on the scale of `x`."""
         return x @ self._to_terms
 
+    @cached_property
+    def times(self) -> Array:
+        """The times of the visits that have weight."""
+        return self.design.time if self.weight.all() else self.design.time[self.weight > 0]
+
     def spaces(self, data: VisitData) -> list[SplineSpace]:
         """The bases to choose among."""
-        design = self.design
-        times = design.time if self.weight.all() else design.time[self.weight > 0]
-        size, terms = default_size(design.n_subjects), max(1, int(design.varying.sum()))
-        return candidate_spaces(self.basis, data.span, times, size, terms)
+        auto, terms = self.smoothing == "auto", max(1, int(self.design.varying.sum()))
+        n = self.design.n_subjects
+        # A wide model keeps the smaller basis, which costs far less.
+        size = int(np.clip(_ROOM // terms, default_size(n), default_size(n, auto)))
+        return candidate_spaces(self.basis, data.span, self.times, size, terms, auto)
 
     def _strength(self, penalties: Penalties) -> Array:
-        if self.smoothing == "auto":
-            return penalties.by_marginal_likelihood()
         if self.smoothing == "gcv":
             return penalties.by_gcv()
-        if self.smoothing == "cv":
+        if self.smoothing in ("auto", "cv"):
             return penalties.by_cross_validation()
         given, varying = np.atleast_1d(np.asarray(self.smoothing, dtype=float)), self.design.varying
         if np.ndim(self.smoothing) and len(given) not in (len(varying), varying.sum()):
@@ -118,28 +128,46 @@ class CurveFitter:
 
     def penalties(self, equations: NormalEquations) -> Penalties:
         """The form of the penalty."""
-        steady_bend = STEADY_BEND if self.smoothing == "auto" else 1.0
-        return Penalties(equations, self.basis.derivative, steady_bend)
+        return Penalties(equations, self.basis.derivative, self.design.spec.tied)
 
     def smooth(self, equations: NormalEquations) -> Smoothed:
-        """Choose the penalties and solve."""
+        """Choose how much to smooth, and solve."""
+        space = equations.rows.space
+        if self.smoothing != "auto" or space.order == 1 or not self.design.varying.any():
+            return self._penalise(equations)
+        derivative, bulk = (
+            min(self.basis.derivative, space.order - 1),
+            bulk_of(self.times, space.span),
+        )
+        return self.under(
+            choose_smoother(equations, derivative, self.design.spec.tied, bulk), equations
+        )
+
+    def under(self, smoother: Smoother, equations: NormalEquations) -> Smoothed:
+        """Solve with a smoother that is chosen already."""
+        solution, penalties = AdaptiveSolution(equations, smoother), self.penalties(equations)
+        edf = solution.degrees_of_freedom()[self.design.varying]
+        return Smoothed(penalties, penalties.equivalent(edf), solution)
+
+    def _penalise(self, equations: NormalEquations) -> Smoothed:
         penalties = self.penalties(equations)
         strength = self._strength(penalties)
         return Smoothed(penalties, strength, penalties.solve(strength))
 
     def best(self, candidates: Iterable[NormalEquations], by_gcv: bool = False) -> Smoothed:
-        """Smooth on each basis, and keep the best by GCV or else by cross-validation."""
-        fits, failure = [], None
-        for equations in candidates:
+        """Smooth on the basis that is best by GCV or else by cross-validation."""
+        systems, fits, failure = list(candidates), [], SingularError()
+        if len(systems) == 1:
+            return self.smooth(systems[0])
+        for equations in systems:
             try:
-                fits.append(self.smooth(equations))
+                fits.append(self._penalise(equations))
             except SingularError as error:
                 failure = error
-        if failure is not None and not fits:
+        if not fits:
             raise failure
-        if len(fits) == 1:
-            return fits[0]
-        return min(fits, key=lambda fit: fit.penalties.score(fit.strength, by_gcv))
+        best = min(fits, key=lambda fit: fit.penalties.score(fit.strength, by_gcv))
+        return self.smooth(best.solution.equations) if self.smoothing == "auto" else best
 
     @contextmanager
     def explaining_singularity(self) -> Iterator[None]:
@@ -159,17 +187,26 @@ class CurveFitter:
         """Label a solution, on the scale of the user's covariates and of `scale` × the outcome."""
         solution, varying = smoothed.solution, self.design.varying
         equations, space = solution.equations, solution.equations.rows.space
+        moves = np.ones(equations.parameter_of.shape)
+        moves[self.design.spec.tied, 0] = 0
 
         def expand(theta: Array) -> Array:
-            return scale * self._to_terms @ theta[..., equations.parameter_of]
+            return scale * self._to_terms @ (theta[..., equations.parameter_of] * moves)
 
-        bias = None
-        if self.smoothing in ("auto", "cv"):
-            mapping = expand(np.eye(equations.size)).reshape(equations.size, -1)
-            base = smoothed.strength
-            if self.smoothing == "cv":  # it can flatten a curve so far that a pilot stays flat
-                base = np.minimum(base, smoothed.penalties.by_marginal_likelihood())
-            bias = mapping.T @ smoothed.penalties.bias_covariance(smoothed.strength, base) @ mapping
+        def leave_out(unit: Array) -> Array:
+            return expand(solution.theta + solution.leave_out(unit))
+
+        def freedom(unit: Array, left_out: bool) -> tuple[Array, Array]:
+            probes = probe_contrasts(self.design, self.weight, space)
+            return probes, satterthwaite(solution, unit, probes @ mapping, left_out)
+
+        mapping = expand(np.eye(equations.size)).reshape(equations.size, -1).T
+        bias = prior = None
+        if isinstance(solution, AdaptiveSolution):
+            bias = mapping @ solution.bias_covariance() @ mapping.T
+            prior = mapping @ solution.smoother.prior.columns, mapping @ solution.bias
+        elif self.smoothing == "cv":
+            bias = mapping @ smoothed.penalties.bias_covariance(smoothed.strength) @ mapping.T
         penalty = np.zeros(len(varying))
         penalty[varying] = smoothed.strength / smoothed.penalties.total_weight
         table = xr.Dataset(
@@ -182,8 +219,11 @@ class CurveFitter:
             Curves(expand(solution.theta), space.breaks, space.order),
             refit=lambda multipliers: expand(solution.theta + solution.reweighted(multipliers)),
             influence=lambda: expand(solution.influence()),
-            leave_one_out=lambda: expand(solution.theta + solution.leave_one_out()),
+            leave_one_out=lambda: leave_out(np.arange(self.design.n_subjects)),
             bias_covariance=bias,
             dataset=table,
+            leave_out=leave_out,
+            freedom=freedom,
+            prior=prior,
             **extras,
         )

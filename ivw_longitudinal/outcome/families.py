@@ -11,8 +11,10 @@ from ..errors import ConvergenceError, DataError, ModelError
 from ..formulas.design import Design
 from ..links import as_link
 from ..numerics import Array
-from ..numerics.normal_equations import NormalEquations, SplineRows
+from ..numerics.adaptive import AdaptiveSolution
+from ..numerics.normal_equations import NormalEquations
 from ..numerics.solves import SingularError
+from ..numerics.spline_rows import SplineRows
 from ..validation import check_choice
 from .curve_fit import CurveFitter, Smoothed
 
@@ -79,7 +81,10 @@ class Scoring:
         value = gain * (slope * eta + design.y - mean)
         if not np.isfinite(value).all():
             raise self._diverged()
-        return NormalEquations(self.rows, self.fitter.x, design.varying, gain * slope, value)
+        weight, x = gain * slope, self.fitter.x
+        return NormalEquations(
+            self.rows, x, design.varying, weight, value, weight * self.fitter.weight
+        )
 
     def _deviance(self, eta: Array) -> float:
         mean = self.family.link.inverse(eta + self.design.offset)
@@ -121,22 +126,52 @@ class Scoring:
             penalties.solve(strength)  # singular from the start is not divergence
             theta = equations.flat(equations.weight * (level - fitter.weight @ design.offset))
             try:
-                for _ in range(_PENALTY_ROUNDS * chosen):
-                    equations, theta = self._converge(
-                        equations, theta, penalties.matrix(strength), 1e-2
-                    )
-                    strength = fitter.smooth(equations).strength
-                equations, theta = self._converge(
-                    equations, theta, penalties.matrix(strength), 1e-9
-                )
-                penalties = fitter.penalties(equations)
-                solution = penalties.solve(strength)
+                smoothed = self._settle(equations, theta, strength)
             except SingularError:
                 raise self._diverged() from None
-            information = equations.weight[fitter.weight > 0] / fitter.weight[fitter.weight > 0]
+            information = (
+                smoothed.solution.equations.weight[fitter.weight > 0]
+                / fitter.weight[fitter.weight > 0]
+            )
         if information.min() < 1e-15 * np.median(information) or not information.max() > 1e-300:
             raise self._diverged()
-        return Smoothed(penalties, strength, solution)
+        return smoothed
+
+    def _settle(self, equations: NormalEquations, theta: Array, strength: Array) -> Smoothed:
+        penalties = self.fitter.penalties(equations)
+        for _ in range(_PENALTY_ROUNDS * isinstance(self.fitter.smoothing, str)):
+            equations, theta = self._converge(equations, theta, penalties.matrix(strength), 1e-2)
+            smoothed = self.fitter.smooth(equations)
+            if isinstance(smoothed.solution, AdaptiveSolution):
+                return self._settle_adaptive(smoothed, equations.fitted(theta))
+            strength = smoothed.strength
+        equations, theta = self._converge(equations, theta, penalties.matrix(strength), 1e-9)
+        penalties = self.fitter.penalties(equations)
+        return Smoothed(penalties, strength, penalties.solve(strength))
+
+    def _settle_adaptive(self, smoothed: Smoothed, eta: Array) -> Smoothed:
+        """Iterate to a fixed point. This smoother has no objective, so steps are only capped."""
+        reach, previous = 2 * (1 + eta.std()), np.inf
+        for round_ in range(_ITERATIONS):
+            solution = smoothed.solution
+            assert isinstance(solution, AdaptiveSolution)
+            change = solution.equations.fitted(solution.theta) - eta
+            if (size := abs(change).max()) < 1e-8 * (1 + abs(eta).max()):
+                return smoothed
+            change *= min(1 if size < previous else 0.5, reach / size)
+            for _ in range(30):
+                if np.isfinite(self._deviance(eta + change)):
+                    break
+                change /= 2
+            eta, previous = eta + change, size
+            equations = self._equations(eta)
+            choosing = round_ < _PENALTY_ROUNDS - 1
+            smoothed = (
+                self.fitter.smooth(equations)
+                if choosing
+                else self.fitter.under(solution.smoother, equations)
+            )
+        raise self._diverged()
 
     def _diverged(self) -> ConvergenceError:
         return ConvergenceError(

@@ -17,7 +17,7 @@ from ..numerics.reduced_rank import conditional_scores, subject_moments
 from ..numerics.splines import SplineSpace
 from ..protocols import Curves, FittedOutcome, Weighting
 from ..validation import MAX_PARAMETERS, check_integer, check_limit
-from .basis import BSplines, candidate_spaces, distinct_times
+from .basis import BSplines, candidate_spaces, default_size, distinct_times
 from .curve_fit import CurveFitter, check_curve_settings
 
 _LADDER = (10, 48, 96)
@@ -81,7 +81,9 @@ def _covariance_spaces(model: Any, design: Design, data: VisitData) -> list[Spli
     if basis is None:
         distinct = distinct_times(design.time, _LADDER[-1])
         basis = BSplines(sorted({min(size, distinct) for size in _LADDER}), min(4, distinct))
-    spaces = candidate_spaces(basis, data.span, design.time, _LADDER[0], model.rank or 10)
+    spaces = candidate_spaces(
+        basis, data.span, design.time, _LADDER[0], model.rank or 10, model.smoothing == "auto"
+    )
     spaces = [space for space in spaces if space.size >= (model.rank or 1)]
     if not spaces:
         raise ModelError(f"rank={model.rank} exceeds the size of the covariance basis. Lower it.")
@@ -110,14 +112,19 @@ def fit_mixed(model: Any, design: Design, data: VisitData) -> FittedOutcome:
             y / scale,
         )
 
+    first = spaces[-1]
+    if model.smoothing == "auto" and model.basis == BSplines():  # the covariance needs less of it
+        first = candidate_spaces(
+            model.basis, data.span, design.time, default_size(design.n_subjects), 1, True
+        )[0]
     with fitter.explaining_singularity():
-        scale = float(problem(spaces[-1], 1.0).first_residual().std())
+        scale = float(problem(first, 1.0).first_residual().std())
         if not scale > 1e-9 * abs(y).max():
             raise DataError(
                 f"The terms fit {design.name!r} exactly: it has no covariance to model."
             )
         covariance = fit_covariance(
-            problem(spaces[-1], scale),
+            problem(first, scale),
             _covariance_spaces(model, design, data),
             model.rank,
             ladder=model.covariance_basis is None,
@@ -152,16 +159,17 @@ def _levelled(fit: FittedOutcome) -> FittedOutcome:
     moments = subject_moments(functions, residual, design.subject, design.n_subjects)
     level = conditional_scores(*moments, fit.noise_variance)[0] @ functions.mean(axis=0)
     present, first, own = np.unique(design.subject, return_index=True, return_inverse=True)
-    fixed = (design.x == design.x[first][own]).all(axis=0)
+    fixed = (design.x == design.x[first][own]).all(axis=0) & ~design.spec.tied
     shift: Array = np.zeros((len(fixed), 1))
     if fixed.any():
         x = design.x[first][:, fixed]
         size = abs(x).max(axis=0)
         shift[fixed, 0] = np.linalg.lstsq(x / size, level[present])[0] / size
-    leave_one_out = fit.leave_one_out
+    leave_one_out, leave_out = fit.leave_one_out, fit.leave_out
     return replace(
         fit,
         curves=replace(fit.curves, coefficients=fit.curves.coefficients + shift),
         refit=lambda multipliers: fit.refit(multipliers) + shift,
         leave_one_out=lambda: leave_one_out() + shift,
+        leave_out=leave_out and (lambda unit: leave_out(unit) + shift),
     )

@@ -36,15 +36,17 @@ class Nodes:
     at_entry: Array
 
 
-def place_nodes(design: Design, data: VisitData, weights: Weighting, x: Array, count: int) -> Nodes:
+def place_nodes(
+    design: Design, data: VisitData, weights: Weighting, x: Array, edges: Array
+) -> Nodes:
     """Nodes that weigh what the recorded follow-up visits weigh, were the visit model right.
 
-    Each bin of time gets one node at its visits' mean time, with their total weight. So nodes
-    follow waves, and any factor of time in the weights. `x` holds each subject's covariates.
+    Each bin between `edges` gets one node at its visits' mean time, with their total weight. So
+    they follow waves, and any factor of time in the weights. `x` has subjects' covariates.
     """
     weight = weights.values[design.rows] * ~data.is_baseline[design.rows]
     time, weight = design.time[weight > 0], weight[weight > 0]
-    cell = np.ceil(count * (time - data.span[0]) / (data.span[1] - data.span[0]) - 1e-9).astype(int)
+    cell = edges.searchsorted(time - 1e-11 * (edges[-1] - edges[0]))
     filled = np.bincount(cell) > 0
     cell = (np.cumsum(filled) - 1)[cell]
     totals, example = np.bincount(cell, weight), np.empty(filled.sum())

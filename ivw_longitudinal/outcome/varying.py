@@ -10,7 +10,8 @@ import numpy as np
 
 from ..data.visit_data import VisitData
 from ..formulas.design import Design
-from ..numerics.normal_equations import NormalEquations, SplineRows
+from ..numerics.normal_equations import NormalEquations
+from ..numerics.spline_rows import SplineRows
 from ..protocols import FittedOutcome, Weighting
 from .basis import BSplines
 from .curve_fit import CurveFitter, check_curve_settings
@@ -25,13 +26,14 @@ class VaryingCoefficient:
     ----------
     formula : str
         Such as ``"log(bili) ~ age + constant(sex)"``. Every term gets a curve unless it is
-        wrapped in ``constant(...)``. ``offset(...)`` adds a known term, and ``"a + b ~ x"``
+        wrapped in ``constant(...)``. ``from_zero(...)`` starts a curve at zero, as a randomised
+        treatment's does. ``offset(...)`` adds a known term, and ``"a + b ~ x"``
         fits several outcomes.
     basis : BSplines
         The splines.
     smoothing : {"auto", "cv", "gcv"}, float or list of float
-        How the penalties are chosen: by a marginal likelihood that respects subjects and
-        weights, by cross-validation over subjects, or by GCV as published. A number, or one
+        How much to smooth: by averaging over priors that let smoothness vary along
+        time, by cross-validation over subjects, or by GCV as published. A number, or one
         per term, fixes them; it has no units, and 0 is no penalty. With ``"auto"`` and
         ``"cv"`` the intervals allow for smoothing bias.
     family : str or statsmodels family

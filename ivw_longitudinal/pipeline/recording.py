@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import block_diag
 
 from .._version import __version__
 from ..data.visit_data import VisitData
 from ..describe import describe
+from ..formulas.columns import as_category
+from ..formulas.design import Design
 from ..formulas.history import late_entries
 from ..links import as_link, inverse_of
 from ..numerics import Array
@@ -38,6 +41,7 @@ def cohort_of(data: VisitData) -> Cohort:
         baseline_visits=int(data.is_baseline.sum()),
         left_out=dict(data.left_out),
         notes=tuple(data.notes),
+        clusters=len(data.clusters) if data.clustered else None,
     )
 
 
@@ -52,12 +56,32 @@ def settings_of(data: VisitData, model: dict[str, str], seed: int, ci_prob: floa
     return Settings(given, model, seed, ci_prob, versions)
 
 
-def parameters_of(fits: Sequence[FittedOutcome], errors: Errors | None, grid: Array) -> Parameters:
+def parameters_of(
+    fits: Sequence[FittedOutcome], errors: Errors | None, grid: Array, data: VisitData
+) -> Parameters:
     """Gather the coefficients."""
     estimate = np.concatenate([np.ravel(fit.curves.coefficients) for fit in fits]).astype(float)
     if errors is None:
         return Parameters(estimate, grid)
-    return Parameters(estimate, grid, errors.sampling, errors.bias, errors.draws)
+    parts: dict[str, Array] = {}
+    if errors.left_out or data.clustered:
+        probes, freedom = zip(*(_freedom(fit, data, errors.left_out) for fit in fits), strict=True)
+        parts |= {"probes": block_diag(*probes), "probe_freedom": np.concatenate(freedom)}
+    if any(fit.prior for fit in fits):
+        priors = [
+            fit.prior or (np.zeros((np.size(fit.curves.coefficients), 1)),) * 2 for fit in fits
+        ]
+        for name, blocks in zip(
+            ("prior_curves", "prior_bias"), zip(*priors, strict=True), strict=True
+        ):
+            parts[name] = block_diag(*blocks)
+    return Parameters(estimate, grid, errors.sampling, errors.bias, errors.draws, **parts)
+
+
+def _freedom(fit: FittedOutcome, data: VisitData, left_out: bool) -> tuple[Array, Array]:
+    if fit.freedom is not None:
+        return fit.freedom(data.cluster_index, left_out)
+    return np.ones((1, np.size(fit.curves.coefficients))), np.array([len(data.clusters) - 1.0])
 
 
 def outcomes_of(
@@ -112,15 +136,36 @@ def tables_of(data: VisitData, weights: Weights, fits: Sequence[FittedOutcome]) 
         tables[f"step_{position}"] = step.dataset
     for key, fit in enumerate(fits):
         tables[f"outcome_model_{key}"] = xr.Dataset() if fit.dataset is None else fit.dataset
+        tables[f"covariates_{key}"] = partial(_covariates, data, fit.design)
         tables[f"residuals_{key}"] = partial(_residuals, data, fit, final.values)
     return Tables(tables)
 
 
 def _subjects(data: VisitData) -> xr.Dataset:
+    cluster = {"cluster_index": ("subject", data.cluster_index)} if data.clustered else {}
     return xr.Dataset(
-        {"entry": ("subject", data.entry), "end": ("subject", data.end)},
+        {"entry": ("subject", data.entry), "end": ("subject", data.end), **cluster},
         {"subject": data.ids.to_numpy()},
     )
+
+
+def _covariates(data: VisitData, design: Design) -> xr.Dataset:
+    """Each subject's columns of the formula; of one that changes, its first value that was used."""
+    first = np.flatnonzero(np.diff(design.subject, prepend=-1))
+    columns = {}
+    for name in design.covariates:
+        if fixed := data._rows.is_constant(name):
+            values = data.subject_column(name, checked=False)
+        else:
+            values = data.frame[name].iloc[design.rows[first]].set_axis(design.subject[first])
+            values = values.reindex(range(data.n_subjects))
+        attrs: dict[str, Any] = {"changes": not fixed}
+        if values.dtype.kind not in "iufb":
+            values = as_category(values)
+            attrs["levels"] = values.cat.categories.tolist()
+            values = values.cat.codes.where(values.notna())
+        columns[str(name)] = ("subject_index", values.to_numpy(dtype=float), attrs)
+    return xr.Dataset(columns)
 
 
 def _visit_coords(data: VisitData, rows: Any) -> dict[str, Any]:

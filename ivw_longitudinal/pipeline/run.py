@@ -45,6 +45,7 @@ def run(
         errors = None
         if method is not None:
             errors = quantify(method, joint_estimate(stages, data, fits), fits, seed)
+        parameters = parameters_of(fits, errors, grid, data)
     for message in messages:
         warn(message)
     record = Record(
@@ -55,7 +56,7 @@ def run(
         weighted=weights.final is not None,
         draws=errors.kind if errors else None,
         warnings=(*data.warnings, *messages),
-        parameters=parameters_of(fits, errors, grid),
+        parameters=parameters,
         tables=tables_of(data, weights, fits),
     )
     if not record.weighted:

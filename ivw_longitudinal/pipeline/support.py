@@ -17,7 +17,7 @@ from ..numerics.inference import effective_size
 from ..numerics.solves import weighted_gram
 from ..protocols import FittedOutcome, Weighting
 
-_FEW_SUBJECTS, _FEW_IN_LEVEL = 10, 5
+_FEW_SUBJECTS, _FEW_IN_LEVEL, _FEW_CLUSTERS = 10, 5, 3
 
 
 def check_support(fit: FittedOutcome, weights: Weighting | None, data: VisitData) -> None:
@@ -96,7 +96,14 @@ def _warn_of_levels(
     rare, short, slack = [], [], (data.span[1] - data.span[0]) / 10
     for name, rows, varying in _levels(design):
         count, few, early, late = _reach(design, rows & used, _FEW_IN_LEVEL)
-        if count < _FEW_SUBJECTS:
+        clusters = (
+            len(np.unique(data.cluster_index[design.subject[rows & used]]))
+            if data.clustered
+            else count
+        )
+        if clusters < _FEW_CLUSTERS <= count:
+            rare.append(f"{name} is in only {clusters} of the clusters")
+        elif count < _FEW_SUBJECTS:
             rare.append(f"{name} has {count}")
         elif varying:
             subjects = f"fewer than {few} subjects with {name} are seen"

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from ..data.visit_data import VisitData
 from ..errors import ConvergenceError, DataError, ModelError
 from ..numerics import Array
-from ..numerics.solves import square_root
+from ..numerics.solves import square_root, sum_by
 from ..numerics.splines import SplineSpace
 from ..protocols import Estimate, FittedOutcome, Spread, Uncertainty
 from .stages import Stages, component_name, fit_outcomes, weigh
@@ -29,6 +29,7 @@ class Errors:
     bias: Array | None
     draws: Array
     kind: str
+    left_out: bool = False
 
 
 def _flat(parts: Sequence[Array]) -> Array:
@@ -36,28 +37,35 @@ def _flat(parts: Sequence[Array]) -> Array:
     return flat[0] if len(flat) == 1 else np.hstack(flat)
 
 
-def _perturbed(fit: FittedOutcome, n: int, multiplier: float) -> Array:
-    """The coefficients when each subject in turn gets another multiplier."""
-    step = max(1, 2_000_000 // n)
+def _perturbed(fit: FittedOutcome, unit: Array, multiplier: float) -> Array:
+    """The coefficients when each unit in turn gets another multiplier."""
+    step, n = max(1, 2_000_000 // len(unit)), unit.max() + 1
     return np.concatenate(
         [
-            fit.refit(1 + (multiplier - 1) * np.eye(min(step, n - k), n, k))
+            fit.refit(1 + (multiplier - 1) * np.eye(min(step, n - k), n, k)[:, unit])
             for k in range(0, n, step)
         ]
     )
 
 
-def _influence(fit: FittedOutcome, n: int) -> Array:
+def _influence(fit: FittedOutcome, unit: Array) -> Array:
     if fit.influence is not None:
-        return fit.influence()
-    return (_perturbed(fit, n, 1.001) - _perturbed(fit, n, 0.999)) / 0.002
+        return sum_by(unit, _flat([fit.influence()]))
+    return (_perturbed(fit, unit, 1.001) - _perturbed(fit, unit, 0.999)) / 0.002
 
 
-def _data_order(fits: Sequence[FittedOutcome], n: int) -> Array:
+def _left_out(fit: FittedOutcome, data: VisitData) -> Array:
+    if fit.leave_one_out and not data.clustered:
+        return fit.leave_one_out()
+    unit = data.cluster_index
+    return fit.leave_out(unit) if fit.leave_out else _perturbed(fit, unit, 0)
+
+
+def _data_order(fits: Sequence[FittedOutcome], unit: Array) -> Array:
     # Keys that no change of labels, row order or units can reorder.
     design = fits[0].design
     residual = design.y - design.offset - fits[0].curves.predict(design.x, design.time)
-    return np.argsort(np.bincount(design.subject, residual, n), kind="stable")
+    return np.argsort(np.bincount(unit[design.subject], residual, unit.max() + 1), kind="stable")
 
 
 def _resample(
@@ -65,9 +73,13 @@ def _resample(
     data: VisitData,
     layout: list[tuple[list[str], SplineSpace]],
     learned: dict[tuple[str, str], Any],
-    subjects: Array,
+    units: Array,
 ) -> Array:
-    sample = data.resample(subjects)
+    if data.clustered:
+        members = np.argsort(data.cluster_index, kind="stable")
+        groups = np.split(members, np.cumsum(np.bincount(data.cluster_index))[:-1])
+        units = np.concatenate([groups[k] for k in units])
+    sample = data.resample(units)
     sample._learned = learned
     parts = []
     for fit, (terms, space) in zip(
@@ -85,7 +97,7 @@ def _resample(
 
 def joint_estimate(stages: Stages, data: VisitData, fits: Sequence[FittedOutcome]) -> Estimate:
     """All outcomes as one vector, for an uncertainty method."""
-    n = data.n_subjects
+    unit = data.cluster_index
 
     def each(work: Callable[[FittedOutcome], Array]) -> Array:
         return _flat([work(fit) for fit in fits])
@@ -94,14 +106,14 @@ def joint_estimate(stages: Stages, data: VisitData, fits: Sequence[FittedOutcome
     learned = {(f.design.spec.formula, f.design.name): f.design.spec.to_dict() for f in fits}
     return Estimate(
         parameters=each(lambda fit: np.asarray(fit.curves.coefficients)[None])[0],
-        ids=data.ids,
-        refit=lambda multipliers: each(lambda fit: fit.refit(multipliers)),
-        influence=lambda: each(lambda fit: _influence(fit, n)),
-        leave_one_out=lambda: each(
-            lambda fit: fit.leave_one_out() if fit.leave_one_out else _perturbed(fit, n, 0)
+        ids=data.clusters,
+        refit=lambda multipliers: each(
+            lambda fit: fit.refit(multipliers[:, unit] if data.clustered else multipliers)
         ),
+        influence=lambda: each(lambda fit: _influence(fit, unit)),
+        leave_one_out=lambda: each(lambda fit: _left_out(fit, data)),
         resample=partial(_resample, stages, data, layout, learned),
-        order=lambda: _data_order(fits, n),
+        order=lambda: _data_order(fits, unit),
     )
 
 
@@ -120,10 +132,10 @@ def quantify(
     if draws is not None:
         if bias is not None:
             draws = draws + rng.standard_normal(draws.shape) @ square_root(bias).T
-        return Errors(covariance, bias, draws, "bootstrap draws")
+        return Errors(covariance, bias, draws, "bootstrap draws", spread.left_out)
     root = square_root(covariance if bias is None else covariance + bias)
     draws = estimate.parameters + rng.standard_normal((_NORMAL_DRAWS, size)) @ root.T
-    return Errors(covariance, bias, draws, "parametric bootstrap draws")
+    return Errors(covariance, bias, draws, "parametric bootstrap draws", spread.left_out)
 
 
 def _joint_bias(fits: Sequence[FittedOutcome], covariance: Array) -> Array:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..errors import ModelError, listing
 from ..numerics import Array
-from ..numerics.inference import normal_quantile
+from ..numerics.inference import normal_quantile, with_freedom
 
 # Okabe and Ito's colour-blind-safe palette; line styles carry the difference in grey too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -159,7 +159,14 @@ def at_level(curves: xr.Dataset, ci_prob: float | None) -> xr.Dataset:
         return curves
     if curves.attrs.get("interval") == "simultaneous" or curves.attrs.get("scale") == "response":
         raise ModelError("These limits cannot be rescaled. Set ci_prob when making the Dataset.")
-    half = normal_quantile(ci_prob) * curves["se"]
+    # The present limits show their degrees of freedom.
+    freedom = np.geomspace(1e6, 1, 600)
+    known, wanted = (
+        with_freedom(normal_quantile(p), freedom)
+        for p in (curves.attrs.get("ci_prob", 0.95), ci_prob)
+    )
+    multiplier = ((curves["upper"] - curves["estimate"]) / curves["se"]).fillna(0)
+    half = multiplier.copy(data=np.interp(multiplier, known, wanted)) * curves["se"]
     limits = {"lower": curves["estimate"] - half, "upper": curves["estimate"] + half}
     return curves.assign(limits).assign_attrs(ci_prob=ci_prob)
 

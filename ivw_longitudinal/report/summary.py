@@ -22,7 +22,8 @@ def data_section(record: Record) -> dict[str, str]:
     """The cohort, and what was left out."""
     cohort = record.cohort
     lines = {
-        "Subjects": f"{cohort.subjects:,}",
+        "Subjects": f"{cohort.subjects:,}"
+        + (f", in {cohort.clusters:,} clusters" if cohort.clusters else ""),
         "Visits": f"{cohort.visits:,} ({cohort.baseline_visits:,} at baseline)",
         "Time": f"{cohort.time_label}, from {record.cohort.span[0]:g} to {record.cohort.span[1]:g}",
         "Used": "; ".join(f"{o.visits:,} visits for {o.name}" for o in record.outcomes),

@@ -10,10 +10,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..errors import ModelError
 from ..validation import MAX_CELLS, check_choice, check_limit, check_times
 from .curves import OutcomeCurves
-from .labels import dataset, each_outcome, grid_of, level_of, time_coords
+from .labels import dataset, each_outcome, grid_of, level_of, time_coords, window_of
 from .record import Record
 
 
@@ -77,13 +76,7 @@ def average(
     ci_prob: float | None = None,
 ) -> xr.Dataset:
     """The curves' means over a window."""
-    ends = [
-        record.cohort.span[0] if start is None else start,
-        record.cohort.span[1] if stop is None else stop,
-    ]
-    (low, high), level = check_times(ends, record.cohort.span), level_of(record, ci_prob)
-    if low >= high:
-        raise ModelError(f"The window's start, {low:g}, must come before its stop, {high:g}.")
+    (low, high), level = window_of(record, start, stop), level_of(record, ci_prob)
 
     def one(outcome: OutcomeCurves) -> xr.Dataset:
         mixes = np.eye(len(record.terms)) if terms is None else outcome.mix(terms)
@@ -91,6 +84,22 @@ def average(
         means = {name: part[:, 0] for name, part in values.items()}
         result = dataset(means, ("term",), {}, ci_prob=level, start=low, stop=high)
         return result.assign_coords(term=record.terms) if terms is None else result.isel(term=0)
+
+    return each_outcome(record, one)
+
+
+def degrees_of_freedom(record: Record, times: ArrayLike | None) -> xr.Dataset:
+    """Those of each curve's interval at some times."""
+    grid = grid_of(record, times)
+
+    def one(outcome: OutcomeCurves) -> xr.Dataset:
+        contrasts = np.kron(np.eye(len(record.terms)), outcome.space.dense(grid))
+        variance = np.sum(contrasts @ outcome.require_covariance() * contrasts, axis=1)
+        found = outcome.freedom(contrasts, variance)
+        values = (np.full(len(contrasts), np.inf) if found is None else found).reshape(
+            -1, len(grid)
+        )
+        return dataset({"df": values}, ("term", "time"), {"term": record.terms, "time": grid})
 
     return each_outcome(record, one)
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import ModelError, listing
 from ..numerics import Array
-from ..numerics.inference import band_multiplier, normal_quantile
+from ..numerics.freedom import MOST, nearest_freedom
+from ..numerics.inference import band_multiplier, normal_quantile, with_freedom
 from ..numerics.solves import square_root
 from ..protocols import Curves
 from ..validation import is_number
@@ -54,15 +55,40 @@ class OutcomeCurves:
         coefficients = parameters.estimate[self.part].reshape(shape)
         self.curves = Curves(coefficients, np.array(outcome.breaks), outcome.order)
         self.space, self.shape = self.curves.space, shape
+        self.parameters = parameters
         self.covariance: Array | None = None
         if parameters.covariance is not None:
             self.covariance = parameters.covariance[self.part, self.part]
+
+    def places(self, term: int) -> slice:
+        """Where a term's coefficients lie among all the parameters."""
+        start = self.part.start + term * self.shape[1]
+        return slice(start, start + self.shape[1])
 
     def require_covariance(self) -> Array:
         """The covariance, which a fit with uncertainty=None lacks."""
         if self.covariance is None:
             raise ModelError("This fit has uncertainty=None. Refit with an uncertainty method.")
         return self.covariance
+
+    def freedom(self, contrasts: Array, variance: Array | None = None) -> Array | None:
+        """The degrees of freedom of some contrasts, or None if their intervals are normal.
+
+        Any part of their `variance` beyond the sampling variance counts as known.
+        """
+        parameters = self.parameters
+        probes, freedom = parameters.probes, parameters.probe_freedom
+        if probes is None or freedom is None or parameters.sampling_covariance is None:
+            return None
+        mine, sampling = (
+            probes[:, self.part].any(axis=1),
+            parameters.sampling_covariance[self.part, self.part],
+        )
+        found = nearest_freedom(contrasts, probes[mine, self.part], freedom[mine], sampling)
+        if variance is not None:
+            own = np.sum(contrasts @ sampling * contrasts, axis=1)
+            found *= np.clip(variance / np.maximum(own, 1e-300 + 1e-3 * variance), 1, None) ** 2
+        return np.minimum(found, MOST)
 
     def _curve(self, mix: Array) -> tuple[Array, Array | None]:
         """The spline coefficients of a combination of terms, and their covariance."""
@@ -87,11 +113,14 @@ class OutcomeCurves:
         for mix in mixes:
             coefficients, covariance = self._curve(mix)
             estimates.append(basis @ coefficients)
-            multipliers.append([normal_quantile(ci_prob)])
             if covariance is not None:
-                errors.append(np.sqrt(np.maximum(np.sum((basis @ covariance) * basis, axis=1), 0)))
+                variance = np.maximum(np.sum((basis @ covariance) * basis, axis=1), 0)
+                z = normal_quantile(ci_prob)
                 if band is not None:
-                    multipliers[-1] = [band_multiplier(band @ square_root(covariance), ci_prob)]
+                    z = band_multiplier(band @ square_root(covariance), ci_prob)
+                errors.append(np.sqrt(variance))
+                freedom = self.freedom(np.kron(mix, basis), variance)
+                multipliers.append(np.broadcast_to(with_freedom(z, freedom), len(basis)))
         return intervals(
             np.array(estimates), np.array(errors) if errors else None, np.array(multipliers)
         )
@@ -134,7 +163,7 @@ class OutcomeCurves:
 
     def predict(self, x: Array, time: Array, offset: Array, ci_prob: float) -> dict[str, Array]:
         """The linear predictor of some rows."""
-        se = None
+        se, multiplier = None, np.full(len(x), normal_quantile(ci_prob))
         if self.covariance is not None:
             se, step = np.empty(len(x)), max(1, 1_000_000 // len(self.covariance))
             for start in range(0, len(x), step):
@@ -143,4 +172,5 @@ class OutcomeCurves:
                     len(x[rows]), -1
                 )
                 se[rows] = np.sqrt(np.maximum(np.sum((z @ self.covariance) * z, axis=1), 0))
-        return intervals(self.curves.predict(x, time) + offset, se, normal_quantile(ci_prob))
+                multiplier[rows] = with_freedom(multiplier[rows], self.freedom(z, se[rows] ** 2))
+        return intervals(self.curves.predict(x, time) + offset, se, multiplier)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..errors import DataError, ModelError, listing, warn
 from ..files.names import find_column
 from ..formulas.design import new_covariates, new_outcomes
-from ..fpca.components import decompose, noise_variance, scaled_functions, standard_scores, unshrink
+from ..fpca.components import decompose, noise_variance, scaled_functions, standard_scores
 from ..fpca.surface import Residuals, choose_bandwidth, covariance_surface, longest_lag
 from ..numerics import Array
 from ..numerics.inference import normal_quantile
@@ -69,9 +69,7 @@ def principal_components(
     reach = _reach(record, data, grid, continued=not (own or bandwidth))
     with single_threaded():
         if own:
-            fitted = own.curves
-            mixing = unshrink(fitted.at(data.time).T, data, own.noise_variance)
-            functions = mixing.T @ fitted.at(grid)
+            functions = own.curves.at(grid)
             result = decompose(functions.T @ functions, grid, share, n_components)
             result["noise_variance"] = own.noise_variance
         else:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..errors import ModelError
 from ..numerics import Array
 from ..validation import check_fraction, check_times
 from .curves import OutcomeCurves
@@ -51,6 +52,16 @@ def level_of(record: Record, ci_prob: float | None) -> float:
 def grid_of(record: Record, times: Any) -> Array:
     """The times asked for, or the fit's."""
     return record.parameters.grid if times is None else check_times(times, record.cohort.span)
+
+
+def window_of(record: Record, start: float | None, stop: float | None) -> tuple[float, float]:
+    """The window asked for, which by default is the span."""
+    span = record.cohort.span
+    ends = [span[0] if start is None else start, span[1] if stop is None else stop]
+    low, high = check_times(ends, span).tolist()
+    if low >= high:
+        raise ModelError(f"The window's start, {low:g}, must come before its stop, {high:g}.")
+    return low, high
 
 
 def time_coords(record: Record, times: Array) -> dict[str, Any]:

@@ -67,6 +67,7 @@ class Cohort:
     baseline_visits: int
     left_out: dict[str, int]
     notes: tuple[str, ...]
+    clusters: int | None = None
 
 
 @dataclass(frozen=True)
@@ -144,6 +145,11 @@ class Parameters:
     sampling_covariance: Array | None = None
     bias_covariance: Array | None = None
     draws: Array | None = None
+    # As in FittedOutcome: contrasts with their degrees of freedom, and the smoother's prior.
+    probes: Array | None = None
+    probe_freedom: Array | None = None
+    prior_curves: Array | None = None
+    prior_bias: Array | None = None
 
     @cached_property
     def covariance(self) -> Array | None:

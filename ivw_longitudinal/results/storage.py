@@ -29,6 +29,10 @@ _DIMS = {
     "bias_covariance": _SQUARE,
     "covariance": _SQUARE,
     "draws": ("draw", "parameter"),
+    "probes": ("probe", "parameter"),
+    "probe_freedom": ("probe",),
+    "prior_curves": ("parameter", "prior_direction"),
+    "prior_bias": ("parameter", "prior_direction"),
 }
 # Written for other programs; a loaded fit computes its own.
 _DERIVED = ("coefficients", "draws")

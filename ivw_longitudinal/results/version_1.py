@@ -12,6 +12,8 @@ import xarray as xr
 
 from ..errors import warn
 from ..links import as_link
+from ..numerics.reduced_rank import unshrink
+from ..protocols import Curves
 from .record import CENSORING, VISIT, Cohort, Settings
 
 
@@ -41,7 +43,7 @@ def migrate(
     return {
         "cohort": part(Cohort),
         "settings": part(Settings),
-        "outcomes": [_outcome(outcome) for outcome in about["outcomes"]],
+        "outcomes": [_outcome(outcome, groups, about["subjects"]) for outcome in about["outcomes"]],
         "factors": [
             asdict(factor) | {"lasting": False}  # which keeps its principal components
             for factor in (VISIT, CENSORING)
@@ -51,7 +53,9 @@ def migrate(
     }, {**groups, "parameters": parameters}
 
 
-def _outcome(outcome: dict[str, Any]) -> dict[str, Any]:
+def _outcome(
+    outcome: dict[str, Any], groups: dict[str, xr.Dataset], subjects: int
+) -> dict[str, Any]:
     link = as_link(re.sub(r"np\.\w+\((.*?)\)", r"\1", outcome["link"]))
     if link.name in ("NegativeBinomial", "CDFLink"):
         warn(
@@ -59,4 +63,13 @@ def _outcome(outcome: dict[str, Any]) -> dict[str, Any]:
             "were the defaults, its residuals and anything on the response scale are wrong: "
             "fit it again."
         )
+    if own := outcome["components"]:  # they were stored as the penalty had shrunk them
+        table, coefficients = groups[f"residuals_{outcome['key']}"], np.array(own["coefficients"])
+        functions = Curves(coefficients, own["breaks"], own["order"]).at(table["time"].values).T
+        rows = table["residual"].values, table["subject_index"].values
+        mixing = unshrink(functions, *rows, subjects, own["noise_variance"])
+        outcome = {
+            **outcome,
+            "components": {**own, "coefficients": (mixing.T @ coefficients).tolist()},
+        }
     return {**outcome, "link": asdict(link)}

@@ -36,7 +36,7 @@ _FIRST_SETTINGS = {
     "SubjectBootstrap": 2,
 }
 # and these defaults.
-_FIRST_DEFAULTS: dict[str, Any] = {"ties": "breslow"}
+_FIRST_DEFAULTS: dict[str, Any] = {"ties": "breslow", "knots": "equal"}
 
 # A scenario, and its models by name.
 Plans = Mapping[str, tuple[Any, Mapping[str, Any]]]

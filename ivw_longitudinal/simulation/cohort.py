@@ -16,6 +16,7 @@ from ..errors import ModelError
 from ..formulas.history import unit_mean
 from ..numerics import Array
 from ..validation import resolve_seed
+from .records import DAYS, DESIGNS, simulate_records
 from .scenario import END, NOISE_VARIANCE, Scenario
 
 _MAX_ROUNDS = 2_000_000
@@ -25,7 +26,8 @@ class SimulatedData(VisitData):
     """A synthetic cohort, with its truth.
 
     Its frame has ``id``, ``time``, ``y``, ``x1``, ``x2`` and ``end``, and the true weights:
-    ``true_weight``, and with dropout its factor ``true_visit_weight``.
+    ``true_weight``, and with dropout its factor ``true_visit_weight``. Records have ``arm`` in
+    place of the covariates, and no true weights.
 
     Attributes
     ----------
@@ -35,8 +37,12 @@ class SimulatedData(VisitData):
         One row per subject, those without visits included.
     """
 
-    def __init__(self, scenario: Scenario, frame: pd.DataFrame, subjects: pd.DataFrame):
-        super().__init__(frame, id="id", time="time", entry=0, end="end", subjects=subjects)
+    def __init__(
+        self, scenario: Scenario, frame: pd.DataFrame, subjects: pd.DataFrame, **options: Any
+    ):
+        super().__init__(
+            frame, id="id", time="time", entry=0, end="end", subjects=subjects, **options
+        )
         self.scenario, self.subjects = scenario, subjects
         self.notes.append("These data are synthetic.")
 
@@ -65,7 +71,14 @@ def simulate(
         With ``truth(times)``, ``scenario``, a ``subjects`` table and a ``true_weight`` column.
     """
     scenario = replace(n, **options) if isinstance(n, Scenario) else Scenario(n, **options)
-    return _Cohort(scenario, np.random.default_rng(resolve_seed(seed))).run()
+    rng = np.random.default_rng(resolve_seed(seed))
+    if scenario.design not in DESIGNS:
+        return _Cohort(scenario, rng).run()
+    curves = scenario._beta(np.arange(DAYS + 1.0))
+    visits, subjects, _ = simulate_records(
+        scenario.design, scenario.n, curves, scenario.association, rng
+    )
+    return SimulatedData(scenario, visits, subjects, cluster="site" if "site" in subjects else None)
 
 
 class _Cohort:

@@ -9,29 +9,36 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..errors import ModelError
+from ..describe import given_settings
+from ..errors import ModelError, listing
 from ..fpca.components import decompose
 from ..numerics import Array
 from ..validation import check_choice, check_integer, check_positive, check_times, is_number
+from .records import DAYS, DESIGNS, usual_curves
 
 END = 10.0
-TERMS = ["Intercept", "x1", "x2"]
 NOISE_VARIANCE = 0.2
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """A synthetic cohort followed from time 0 to 10.
+    """A synthetic cohort: of the paper's kind, or one of seven kinds of clinic records.
 
-    The outcome is y = β₁(t) + β₂(t) x1 + β₃(t) x2 + b(t) + ε. The visit intensity is
+    The first is followed from time 0 to 10. Its outcome is
+    y = β₁(t) + β₂(t) x1 + β₃(t) x2 + b(t) + ε. The visit intensity is
     λ₀(t) exp(association × last y + 0.3 x1 + 0.1 x2), with the last y taken as 0 at first.
 
     Parameters
     ----------
     n : int
         The number of subjects.
-    design : {"paper", "smooth"}
-        Quadratic curves, and b(t) of period 1; or a sine, a bump and a constant, and period 10.
+    design : str
+        ``"paper"`` has quadratic curves, and b(t) of period 1. ``"smooth"`` has a sine, a bump and
+        a constant, and period 10. The others are records of two arms over 1,095 days, and take
+        only `association` and `curves` (two of them). Their visits come at a rate set by the last
+        value (``"memoryless"``); are ``"booked"`` from it, or by a ``"threshold"`` of it; follow
+        recorded ``"flares"``; are common but the test is not always ``"ordered"``; follow a latent
+        ``"frailty"``; or are memoryless in 30 ``"sites"`` that are treated whole.
     association : float
         How strongly visits depend on the last outcome, from 0 to 1.
     time_dependent : bool
@@ -79,7 +86,10 @@ class Scenario:
 
     def __post_init__(self) -> None:
         check_integer("n", self.n, 2)
-        check_choice("design", self.design, ("paper", "smooth"))
+        check_choice("design", self.design, ("paper", "smooth", *DESIGNS))
+        extra = given_settings(self).keys() - {"n", "design", "association", "curves"}
+        if self.design in DESIGNS and extra:
+            raise ModelError(f"design={self.design!r} takes no {listing(sorted(extra))}.")
         check_choice("baseline", self.baseline, ("constant", "varying"))
         check_choice("errors", self.errors, ("normal", "skewed"))
         check_choice("family", self.family, ("gaussian", "binomial", "poisson", "gamma"))
@@ -100,13 +110,25 @@ class Scenario:
             raise ModelError("A schedule takes the place of the baseline intensity. Set only one.")
 
     @property
+    def terms(self) -> list[str]:
+        """The labels of the true curves."""
+        return ["Intercept", "arm"] if self.design in DESIGNS else ["Intercept", "x1", "x2"]
+
+    @property
+    def end(self) -> float:
+        """The end of follow-up."""
+        return float(DAYS) if self.design in DESIGNS else END
+
+    @property
     def outcome_formula(self) -> str:
         """The true outcome model."""
-        return "y ~ x1 + x2"
+        return "y ~ " + " + ".join(self.terms[1:])
 
     @property
     def visit_formula(self) -> str:
-        """The true visit model."""
+        """The true visit model; for records, the usual one, which need not be right."""
+        if self.design in DESIGNS:
+            return "last(y) + arm" + " + last(flare)" * (self.design == "flares")
         last = "last(y, initial=0)" if self.family == "gaussian" else "last(log1p(y), initial=0)"
         x1 = "last(x1, initial=0)" if self.time_dependent else "x1"
         return f"{last} + {x1} + x2" + " + z" * bool(self.auxiliary)
@@ -114,6 +136,8 @@ class Scenario:
     def _beta(self, t: Array) -> Array:
         if self.curves is not None:
             return np.asarray(self.curves(t), dtype=float)
+        if self.design in DESIGNS:
+            return usual_curves(t)
         u = t / END
         if self.design == "paper":
             return np.array([u * u, (1 - u) ** 2, 4 * u * (1 - u)])
@@ -133,19 +157,19 @@ class Scenario:
         Parameters
         ----------
         times : array, optional
-            By default 101 times from 0 to 10.
+            By default 101 times over follow-up.
 
         Returns
         -------
         Dataset
-            ``beta`` on (``term``, ``time``); and for a Gaussian outcome ``covariance``,
+            ``beta`` on (``term``, ``time``); and for the paper's kind, if Gaussian, ``covariance``,
             ``eigenvalue``, ``eigenfunction`` (orthonormal on 0 to 10) and ``noise_variance``.
         """
-        grid = np.linspace(0, END, 101) if times is None else check_times(times, (0, END))
+        grid = check_times(np.linspace(0, self.end, 101) if times is None else times, (0, self.end))
         truth = xr.Dataset(
-            {"beta": (("term", "time"), self._beta(grid))}, {"term": TERMS, "time": grid}
+            {"beta": (("term", "time"), self._beta(grid))}, {"term": self.terms, "time": grid}
         )
-        if self.family != "gaussian":
+        if self.family != "gaussian" or self.design in DESIGNS:
             return truth
         fine = np.linspace(0, END, 201)
         at_fine, functions = self._functions(fine), self._functions(grid)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 import zlib
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -21,9 +23,8 @@ from ..parallel import parallel_map
 from ..validation import check_fraction, check_integer, resolve_seed
 from .checkpoint import Checkpoint
 from .cohort import simulate
-from .scenario import END, TERMS, Scenario
+from .scenario import Scenario
 
-_GRID = np.linspace(0, END, 101)
 # The mean of each score is reported under the second name, on these dimensions.
 _SCORES = {
     "ise": ("mise", ("term",)),
@@ -62,7 +63,7 @@ def run_study(
     scenarios : dict of Scenario
         By name.
     models : dict
-        By name: a `Model` of ``y ~ x1 + x2``, or a function from the scenario to one.
+        By name: a `Model` of the scenario's terms, or a function from the scenario to one.
     replicates : int
         Per scenario.
     seed : int, optional
@@ -92,6 +93,10 @@ def run_study(
             raise ModelError(f"{what} must be a dict with names as keys.")
     if not all(isinstance(scenario, Scenario) for scenario in scenarios.values()):
         raise ModelError("Each scenario must be an ivw.Scenario.")
+    if len({scenario.end for scenario in scenarios.values()}) > 1:
+        raise ModelError(
+            "Scenarios of records and of the paper's kind have other terms. Study them apart."
+        )
     if checkpoint is not None and seed is None:
         raise ModelError("A study with a checkpoint needs a seed, so that it can be resumed.")
     seed = resolve_seed(seed)
@@ -124,8 +129,9 @@ def run_study(
         for name in scenarios
         for key in models
     }
-    study = _gather(cells, list(scenarios), list(models))
-    study["truth"] = ("scenario", "term", "time"), [s._beta(_GRID) for s in scenarios.values()]
+    first = next(iter(scenarios.values()))
+    study = _gather(cells, list(scenarios), list(models), first)
+    study["truth"] = ("scenario", "term", "time"), [s._beta(_grid(s)) for s in scenarios.values()]
     return study.assign_attrs(replicates=replicates, seed=str(seed), ci_prob=ci_prob)
 
 
@@ -140,30 +146,33 @@ def _replicate(
         try:
             data = data or simulate(scenario, seed=cohort_seed)
             results[name] = _score(
-                model.fit(data, fit_seed, times=_GRID, ci_prob=ci_prob), scenario, fpca
+                model.fit(data, fit_seed, times=_grid(scenario), ci_prob=ci_prob), scenario, fpca
             )
         except Exception as error:  # one bad replicate must not lose the rest
             results[name] = str(error) if isinstance(error, IVWError) else repr(error)
     return results
 
 
-def _integral(values: Array) -> Array:
-    return np.trapezoid(values, _GRID)
+def _grid(scenario: Scenario) -> Array:
+    return np.linspace(0, scenario.end, 101)
 
 
 def _score(fit: Fit, scenario: Scenario, fpca: Any) -> dict[str, Any]:
-    if len(fit.terms) != len(TERMS) or len(fit.outcomes) > 1:
-        raise ModelError(f"A study's models must have one outcome and the terms {TERMS}.")
+    grid, terms = _grid(scenario), scenario.terms
+    integral = partial(np.trapezoid, x=grid)
+    if len(fit.terms) != len(terms) or len(fit.outcomes) > 1:
+        raise ModelError(f"A study's models must have one outcome and the terms {terms}.")
     # Terms may come in any order, and wrapped in constant(...).
     order = [
-        [t.removeprefix("constant(").removesuffix(")") for t in fit.terms].index(t) for t in TERMS
+        [re.sub(r"^(constant|from_zero)\((.*)\)$", r"\2", t) for t in fit.terms].index(t)
+        for t in terms
     ]
-    beta, curves = scenario._beta(_GRID), fit.coefficients
+    beta, curves = scenario._beta(grid), fit.coefficients
     error = curves["estimate"].values[order] - beta
-    ise = _integral(error**2)
+    ise = integral(error**2)
     scores = {
         "error": error,
-        "mean_error": _integral(error) / END,
+        "mean_error": integral(error) / scenario.end,
         "ise": ise,
         "total_ise": ise.sum(),
     }
@@ -180,23 +189,26 @@ def _score(fit: Fit, scenario: Scenario, fpca: Any) -> dict[str, Any]:
             "band_covered": covers(fit.at(simultaneous=True)).all(axis=1),
         }
     if fpca is not None:
-        found, truth = fit.fpca(times=_GRID, **fpca), scenario.truth(_GRID)
+        found, truth = fit.fpca(times=grid, **fpca), scenario.truth(grid)
         first, true_first = found["eigenfunction"].values[0], truth["eigenfunction"].values[0]
-        scores["covariance"] = _integral(
-            _integral((found["covariance"] - truth["covariance"]).values ** 2)
+        scores["covariance"] = integral(
+            integral((found["covariance"] - truth["covariance"]).values ** 2)
         )
         scores["eigenfunction"] = min(
-            _integral((first - sign * true_first) ** 2) for sign in (1, -1)
+            integral((first - sign * true_first) ** 2) for sign in (1, -1)
         )
         scores["eigenvalue"] = float(found["eigenvalue"][0] - truth["eigenvalue"][0]) ** 2
     return {name: np.asarray(value).tolist() for name, value in scores.items()}
 
 
 def _gather(
-    cells: dict[tuple[str, str], list[Any]], scenarios: list[str], models: list[str]
+    cells: dict[tuple[str, str], list[Any]],
+    scenarios: list[str],
+    models: list[str],
+    first: Scenario,
 ) -> xr.Dataset:
     study = xr.Dataset(
-        coords={"scenario": scenarios, "model": models, "term": TERMS, "time": _GRID}
+        coords={"scenario": scenarios, "model": models, "term": first.terms, "time": _grid(first)}
     )
     shape = len(scenarios), len(models)
     failed = [Counter(r for r in results if isinstance(r, str)) for results in cells.values()]

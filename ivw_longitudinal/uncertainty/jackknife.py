@@ -12,9 +12,10 @@ from ..protocols import Estimate, Spread
 
 @dataclass(frozen=True)
 class Jackknife:
-    """Leave out each subject in turn, with the weights and penalties held fixed.
+    """Leave out each subject, or cluster, in turn, with the weights and penalties held fixed.
 
     This is the default. For a family other than the Gaussian, each refit is one Newton step.
+    Intervals have Satterthwaite's degrees of freedom.
     """
 
     def quantify(self, estimate: Estimate, rng: np.random.Generator) -> Spread:
@@ -23,10 +24,11 @@ class Jackknife:
         singular = ~np.isfinite(change).all(axis=1)
         if singular.any():
             warn(
-                f"Without subjects {listing(estimate.ids[singular])} the fit is singular: each "
+                f"Without {estimate.ids.name or 'subjects'} "
+                f"{listing(estimate.ids[singular])} the fit is singular: each "
                 "alone determines a category or a stretch of time, and the intervals there are "
                 "too narrow. Merge rare levels or use a smaller basis."
             )
             change[singular] = -estimate.influence()[singular]
         change -= change.mean(axis=0)
-        return Spread(covariance=change.T @ change * (1 - 1 / len(change)))
+        return Spread(covariance=change.T @ change * (1 - 1 / len(change)), left_out=True)

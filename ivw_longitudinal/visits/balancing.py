@@ -12,9 +12,10 @@ from ..errors import ConvergenceError, DataError, listing, warn
 from ..formulas.history import History, require_follow_up
 from ..formulas.terms import check_formula
 from ..numerics import Array
-from ..numerics.normal_equations import NormalEquations, SplineRows
+from ..numerics.normal_equations import NormalEquations
 from ..numerics.risk_sets import RiskSets
 from ..numerics.solves import dependent_columns, invert
+from ..numerics.spline_rows import SplineRows
 from ..numerics.splines import SplineSpace
 from ..protocols import Weighting
 from ..validation import MAX_PARAMETERS, check_integer, check_limit

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc, stdtr
 
 from ..data.visit_data import VisitData
 from ..formulas.history import History
@@ -71,8 +71,8 @@ class HistoryFit:
 
     def table(self) -> xr.Dataset:
         """Coefficients and the cumulative baseline."""
-        cox, (factor, at) = self.cox, self.baseline_factor()
-        se = np.sqrt(cox.robust_covariance(self.history.subject).diagonal())
+        cox, data, (factor, at) = self.cox, self.data, self.baseline_factor()
+        se = np.sqrt(cox.robust_covariance(data.cluster_index[self.history.subject]).diagonal())
         increments = cox.increments * factor
         cumulative = np.concatenate([np.cumsum(increments[part]) for part in self.strata()])
         coords: dict[str, Any] = {
@@ -88,7 +88,10 @@ class HistoryFit:
                 "coef": ("term", cox.coef),
                 "se": ("term", se),
                 "se_model": ("term", np.sqrt(cox.covariance.diagonal())),
-                "p_value": ("term", 2 * ndtr(-z)),
+                "p_value": (
+                    "term",
+                    2 * stdtr(len(data.clusters) - 1 if data.clustered else np.inf, -z),
+                ),
                 "cumulative_baseline": ("event_time", cumulative),
             },
             coords,

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
 
 import ivw_longitudinal as ivw
 from tests.cohorts import poisson_visits, said, visit_data
@@ -11,23 +10,23 @@ from tests.cohorts import poisson_visits, said, visit_data
 LINES = ivw.VaryingCoefficient("y ~ 1", ivw.BSplines(5, order=2), smoothing=0)
 
 
-def waves(n, intercepts, window=0.0, clinics=1, link=lambda eta: -np.expm1(-np.exp(eta))):
-    """The true mean is 0 at every wave."""
+def waves(n, intercepts, window=0.0, clinics=1, trend=0.0):
+    """The true mean is trend × the wave's number."""
     rng = np.random.default_rng(0)
     level, ids = rng.normal(size=n), np.arange(n)
     last = level + 0.5 * rng.normal(size=n)
     rows = [pd.DataFrame({"id": ids, "t": 0.0, "y": last})]
     for wave, intercept in enumerate(intercepts, 1):
-        came = rng.random(n) < link(intercept + 0.6 * last)
-        last = np.where(came, level + 0.5 * rng.normal(size=n), last)
+        came = rng.random(n) < -np.expm1(-np.exp(intercept + 0.6 * last))
+        last = np.where(came, trend * wave + level + 0.5 * rng.normal(size=n), last)
         rows.append(pd.DataFrame({"id": ids, "t": wave - window * rng.random(n), "y": last})[came])
     frame = pd.concat(rows).assign(clinic=lambda f: f.id % clinics)
     return frame, ivw.VisitData(frame, id="id", time="t", end=len(intercepts))
 
 
-def bias(data, visits):
+def bias(data, visits, trend=0.0):
     fit = ivw.Model(LINES, visits=visits).fit(data)
-    return abs(fit.at([1, 2, 3, 4])["estimate"].values).max(), fit
+    return abs(fit.at([1, 2, 3, 4])["estimate"].values - trend * np.arange(1, 5)).max(), fit
 
 
 def test_each_wave_is_right_when_attendance_alternates():
@@ -41,11 +40,11 @@ def test_waves_in_small_clinics():
 
 
 def test_windows_are_warned_of_and_rounding_mends_them():
-    frame, data = waves(6_000, [0] * 4, window=0.05, link=expit)
+    frame, data = waves(6_000, [-0.2, -0.4, -0.6, -0.8], window=0.05, trend=0.4)
     assert said(bias(data, "last(y)")[1], "windows", "Round")
     assert said(bias(data, ivw.BalancingWeights("last(y)", 1))[1], "waves")
     error, fit = bias(
-        ivw.VisitData(frame.assign(t=frame.t.round()), id="id", time="t", end=4), "last(y)"
+        ivw.VisitData(frame.assign(t=frame.t.round()), id="id", time="t", end=4), "last(y)", 0.4
     )
     assert error < 0.06 and not fit.warnings
 

@@ -1,0 +1,144 @@
+"""Smoothing in two stages, by how precisely the data fix each direction.
+
+The normal equations G θ = b are taken as data, with a working covariance Σ for b. Under a prior
+with precision S, the estimate solves G Σ⁻¹ (b - G θ) = S θ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from . import Array
+from .curvature import CurvaturePriors
+from .normal_equations import NormalEquations
+from .penalised import Solution
+from .score_noise import precision_of, score_covariance
+from .solves import invert, solve_each
+
+_SWEEPS = 2
+# The allowance for bias: this multiple of a pilot's squared bias, where that is clear of its noise.
+_ALLOWANCE, _CLEAR = 4.0, 2.5
+_NEAR = 0.06  # the share of the coefficients over which it is averaged
+
+
+@dataclass(frozen=True)
+class Prior:
+    """θ = columns × u, where u is standard normal if `penalised` and otherwise free."""
+
+    columns: Array
+    penalised: Array
+
+    @classmethod
+    def of(cls, free: list[Array], roots: list[Array]) -> Prior:
+        """From each term's free columns, and the root of its covariance."""
+        blocks = [np.hstack(parts) for parts in zip(free, roots, strict=True)]
+        penalised = [np.arange(b.shape[1]) >= f.shape[1] for b, f in zip(blocks, free, strict=True)]
+        return cls(block_diag(*blocks), np.concatenate(penalised))
+
+    def covariance(self, precision: Array) -> Array:
+        """That of u given the data."""
+        return invert(self.columns.T @ precision @ self.columns + np.diag(self.penalised * 1.0))[0]
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """The prior, a rougher one for a pilot, and the working covariance Σ."""
+
+    prior: Prior
+    pilot: Prior
+    noise: Array
+
+
+def _first_fit(equations: NormalEquations, derivative: int) -> Array:
+    """A lightly smoothed fit, for its residuals."""
+    steps = np.diff(np.eye(equations.rows.space.size), derivative, axis=0)
+    penalty = np.zeros_like(equations.gram)
+    for index in equations.parameter_of[equations.varying]:
+        diagonal = equations.gram.diagonal()[index]
+        typical = np.median(diagonal) + 1e-3 * diagonal.mean()
+        penalty[np.ix_(index, index)] = steps.T @ steps * typical / 10
+    return equations.invert(penalty) @ equations.rhs
+
+
+def choose_smoother(
+    equations: NormalEquations, derivative: int, tied: Array, bulk: float
+) -> Smoother:
+    """Average over each term's priors, given what the others' leave uncertain."""
+    family = CurvaturePriors(equations.rows.space, derivative, bulk)
+    noise = score_covariance(equations, _first_fit(equations, derivative), bulk)
+    mixing, varying = equations.gram @ precision_of(noise), np.flatnonzero(equations.varying)
+    precision, pull = mixing @ equations.gram, mixing @ equations.rhs
+    free = [
+        family.polynomial[:, int(zero) :] if varies else np.ones((1, 1))
+        for varies, zero in zip(equations.varying, tied, strict=True)
+    ]
+    roots = [np.zeros((len(part), 0)) for part in free]
+    rougher = list(roots)
+    for _ in range(_SWEEPS if len(varying) > 1 else 1):
+        prior = Prior.of(free, roots)
+        covariance, across = prior.covariance(precision), precision @ prior.columns
+        mean, through = covariance @ (pull @ prior.columns), across @ covariance
+        edges = np.cumsum([0, *(f.shape[1] + r.shape[1] for f, r in zip(free, roots, strict=True))])
+        for j in varying:
+            # The term's likelihood with the others integrated out, from the one joint inverse.
+            own, mine = slice(*equations.starts[j : j + 2]), slice(*edges[j : j + 2])
+            back = through[own, mine] @ np.linalg.inv(covariance[mine, mine])
+            left = precision[own, own] - through[own] @ across[own].T + back @ through[own, mine].T
+            felt = pull[own] - across[own] @ mean + back @ mean[mine]
+            roots[j], rougher[j] = family.average((left + left.T) / 2, felt, free[j])
+    return Smoother(Prior.of(free, roots), Prior.of(free, rougher), noise)
+
+
+class AdaptiveSolution(Solution):
+    """The estimate under a smoother. Its methods hold the prior and Σ fixed."""
+
+    tolerance = 1e-4
+
+    def __init__(self, equations: NormalEquations, smoother: Smoother):
+        self.smoother, prior = smoother, smoother.prior
+        self._mixing = equations.gram @ precision_of(smoother.noise)
+        self._precision = self._mixing @ equations.gram
+        through = prior.columns @ prior.covariance(self._precision)
+        gain = through @ (prior.columns.T @ self._mixing)
+        # Were θ = columns × u, the estimate would miss it by bias × u.
+        self.bias = -through * prior.penalised
+        self._free = prior.columns[:, ~prior.penalised]
+        super().__init__(equations, gain, gain @ equations.rhs)
+
+    def _solve(self, grams: Array, scores: Array) -> Array:
+        # Only what the prior leaves free can become singular.
+        free, gram = self._free, self.equations.gram
+        lost = solve_each(free.T @ grams @ free, scores @ free, free.T @ gram @ free)
+        solved = np.isfinite(lost).all(axis=1)
+        matrices = np.eye(len(gram)) + self.gain @ (grams[solved] - gram)
+        change = np.full_like(scores, np.nan)
+        change[solved] = np.linalg.solve(matrices, (scores[solved] @ self.gain.T)[..., None])[
+            ..., 0
+        ]
+        return change
+
+    def bias_covariance(self) -> Array:
+        """The bias that the prior expects, and more where a rougher pilot clearly disagrees."""
+        equations, pilot = self.equations, self.smoother.pilot
+        space, gram = equations.rows.space, equations.gram
+        rough = pilot.columns @ pilot.covariance(self._precision) @ (pilot.columns.T @ self._mixing)
+        miss = rough - self.gain @ gram @ rough
+        # Neighbouring coefficients are averaged, so that the allowance is smooth in time.
+        lag = np.subtract.outer(*[np.linspace(0, 1, space.size)] * 2)
+        values, near = space.dense(space.centres), np.exp(-0.5 * (lag / _NEAR) ** 2)
+        extra = np.zeros_like(gram)
+        for index in equations.parameter_of[equations.varying]:
+            local = values @ miss[index]
+            size = near @ (local @ equations.rhs) ** 2 / near.sum(axis=1)
+            noise = near @ np.sum(local @ self.smoother.noise * local, axis=1) / near.sum(axis=1)
+            clarity = (size / np.maximum(noise, 1e-300)) ** 2
+            sd = np.sqrt(_ALLOWANCE * size * clarity / (clarity + _CLEAR**2))
+            sd *= self.smoother.prior.columns[index].any(axis=1)
+            extra[np.ix_(index, index)] = np.outer(sd, sd) * np.sqrt(np.sqrt(near))
+        # Smoothing moves nothing in the directions that the prior leaves free.
+        across = self._precision @ self._free
+        rest = np.eye(len(gram)) - self._free @ np.linalg.solve(self._free.T @ across, across.T)
+        return self.bias @ self.bias.T + rest @ extra @ rest.T

@@ -1,0 +1,61 @@
+"""Satterthwaite's degrees of freedom for a clustered variance, after Bell and McCaffrey (2002).
+
+As in R's clubSandwich, the working model is independent errors of equal variance.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from . import Array
+from .inference import effective_size
+from .penalised import Solution
+
+MOST = 1e6
+
+
+def satterthwaite(solution: Solution, unit: Array, contrasts: Array, left_out: bool) -> Array:
+    """The degrees of freedom of each contrast of θ, for the jackknife or the plain sandwich.
+
+    The units with most leverage are treated exactly, and the rest as a block of like ones.
+    """
+    equations, gain = solution.equations, solution.gain
+    chosen, leverage = solution.leading(unit)
+    noise, plain = equations.noise_gram(), gain.T @ contrasts.T
+    pushes, pulls = np.empty((2, len(contrasts), len(chosen), equations.size))
+    own, rest = np.empty((len(contrasts), len(chosen))), np.sum(plain * (noise @ plain), axis=0)
+    sums = equations.unit_grams(unit, chosen), equations.for_noise().unit_grams(unit, chosen)
+    for (part, grams), (_, noises) in zip(*sums, strict=True):
+        adjusted = np.broadcast_to(plain, (len(grams), *plain.shape))
+        rest -= np.einsum("pc,pc->c", plain, noises.sum(axis=0) @ plain)
+        if left_out:
+            # The trace of ridge keeps a unit that alone fixes a direction finite.
+            kept = (1 + 1e-9) * np.eye(equations.size) - gain.T @ grams
+            adjusted = np.linalg.inv(kept) @ plain
+        pushed = noises @ adjusted
+        own[:, part] = np.einsum("upc,upc->cu", adjusted, pushed)
+        pushes[:, part] = pushed.transpose(2, 0, 1)
+        pulls[:, part] = (gain.T @ grams @ adjusted).transpose(2, 0, 1)
+    cross = (pulls @ noise / 2 - pushes) @ pulls.transpose(0, 2, 1)
+    covariance = cross + cross.transpose(0, 2, 1) + own[:, :, None] * np.eye(len(chosen))
+    others = np.delete(leverage, chosen)
+    rest = np.maximum(rest, 0) * bool(others.any())
+    # At any one time about half of them take part.
+    spread = np.square(covariance).sum(axis=(1, 2)) + 2 * rest**2 / (
+        effective_size(np.append(others, 0)) or 1
+    )
+    total = np.einsum("cuu->c", covariance) + rest
+    return np.clip(
+        np.divide(total**2, spread, out=np.full(len(total), MOST), where=spread > 0), 1, MOST
+    )
+
+
+def nearest_freedom(contrasts: Array, probes: Array, freedom: Array, covariance: Array) -> Array:
+    """The degrees of freedom of any contrasts, from the probes that they most resemble."""
+    across = covariance @ probes.T
+    variance = np.sum(contrasts @ covariance * contrasts, axis=1)[:, None] * np.sum(
+        probes * across.T, axis=1
+    )
+    unlike = 1 - (contrasts @ across) ** 2 / np.maximum(variance, 1e-300)
+    weight = np.maximum(unlike, 1e-12) ** -2.0
+    return weight.sum(axis=1) / (weight @ (1 / freedom))

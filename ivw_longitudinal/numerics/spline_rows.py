@@ -1,0 +1,93 @@
+"""Visits' B-spline values, and their sums within subjects."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from . import Array
+from .solves import subject_blocks, subject_offsets
+from .splines import SplineSpace
+
+BLOCK_CELLS = 1_000_000
+
+
+def _scatter(values: Array, rows: Array, n_rows: int) -> csc_array:
+    """The sparse matrix that adds each visit's values into its rows."""
+    pointers = np.arange(0, values.size + 1, values.shape[1], dtype=rows.dtype)
+    return csc_array((values.ravel(), rows.ravel(), pointers), shape=(n_rows, len(values)))
+
+
+class SplineRows:
+    """Rows sorted by subject, with their live B-spline values."""
+
+    def __init__(self, space: SplineSpace, time: Array, subject: Array, n_subjects: int):
+        self.space, self.subject, self.n_subjects = space, subject, n_subjects
+        self.time, self.offsets = time, subject_offsets(subject, n_subjects)
+        self.first, self.values = space.local(time)
+        self.slots = space.size * space.order + 1  # (basis, lag), and one that stays zero
+
+    def take(self, subjects: Array) -> tuple[SplineRows, Array]:
+        """The rows of some subjects, numbered afresh, and their positions here."""
+        sizes = np.diff(self.offsets)[subjects]
+        rows = np.repeat(self.offsets[subjects] - np.cumsum(sizes) + sizes, sizes) + np.arange(
+            sizes.sum()
+        )
+        owner = np.repeat(np.arange(len(subjects)), sizes)
+        return SplineRows(self.space, self.time[rows], owner, len(subjects)), rows
+
+    def blocks(self, per_row: int, per_subject: int) -> list[slice]:
+        """Runs of subjects whose working arrays, of the given widths, stay small."""
+        return subject_blocks(self.offsets, BLOCK_CELLS // per_row, BLOCK_CELLS // per_subject)
+
+    def rows(self, subjects: slice) -> slice:
+        """The rows of a run of subjects."""
+        return slice(self.offsets[subjects.start], self.offsets[subjects.stop])
+
+    def _owners(self, subjects: slice, pooled: bool) -> tuple[Array | int, int]:
+        if pooled:
+            return 0, 1
+        owner = self.subject[self.rows(subjects)] - subjects.start
+        return owner.astype(np.int32), subjects.stop - subjects.start
+
+    def curves(self, coefficients: Array, subjects: slice) -> Array:
+        """Splines with coefficients (basis, curve) at the rows of a run of subjects."""
+        return self._basis(subjects, True).T @ coefficients
+
+    def own_curves(self, coefficients: Array, subjects: slice) -> Array:
+        """Like `curves`, with each subject's own coefficients (subject, basis, curve)."""
+        return self._basis(subjects, False).T @ coefficients.reshape(-1, coefficients.shape[2])
+
+    def _basis(self, subjects: slice, pooled: bool) -> csc_array:
+        rows, (owner, count) = self.rows(subjects), self._owners(subjects, pooled)
+        start = self.first[rows] + owner * self.space.size
+        index = start[:, None] + np.arange(self.space.order, dtype=np.int32)
+        return _scatter(self.values[rows], index, count * self.space.size)
+
+    def project(self, columns: Array, subjects: slice, pooled: bool = False) -> Array:
+        """Σ B(t) × column for each subject, (subject, basis, column)."""
+        return (self._basis(subjects, pooled) @ columns).reshape(
+            -1, self.space.size, columns.shape[1]
+        )
+
+    def bands(self, columns: Array, subjects: slice, pooled: bool = False) -> Array:
+        """Σ B(t) B(t)ᵀ × column for each subject, (subject, slot, column)."""
+        rows, (owner, count) = self.rows(subjects), self._owners(subjects, pooled)
+        order, values = self.space.order, self.values[rows]
+        left, right = np.triu_indices(order)
+        start = self.first[rows] * order + owner * self.slots
+        index = start[:, None] + (left * order + right - left).astype(np.int32)
+        products = values.take(left, axis=1) * values.take(right, axis=1)
+        summed = _scatter(products, index, count * self.slots) @ columns
+        return summed.reshape(count, self.slots, columns.shape[1])
+
+    @cached_property
+    def slot_of(self) -> Array:
+        """The slot that holds each entry of B Bᵀ."""
+        i, j = np.indices((self.space.size, self.space.size))
+        lag = abs(i - j)
+        return np.where(
+            lag < self.space.order, np.minimum(i, j) * self.space.order + lag, self.slots - 1
+        )

@@ -1,0 +1,120 @@
+"""Weighted means of the outcome beside the fitted ones, in windows of time."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from ..numerics import Array
+from ..numerics.inference import as_normal
+from ..numerics.reduced_rank import running_scores
+from ..numerics.solves import subject_offsets
+from ..validation import check_integer
+from .curves import OutcomeCurves
+from .groups import grouping_column, subject_groups
+from .record import Record
+
+# A gap is flagged if chance would leave none so clear in 99 fits of 100, and it is this many
+# standard deviations of the residuals.
+_LEVEL, _NOTABLE = 0.01, 0.1
+_FEW_UNITS = 10
+
+
+def _windows(time: Array, start: float, count: int) -> Array:
+    """The start by itself, then windows with equal numbers of visits, the first of them halved."""
+    later = time[time > start]
+    levels = np.append(0.5, np.arange(1, count)) / count
+    edges = np.quantile(later, levels, method="lower") if len(later) else []
+    return np.unique(np.append(start, edges)).searchsorted(time)
+
+
+def _own_part(record: Record, table: xr.Dataset) -> Array:
+    """What a mixed model expects of each visit's residual, given the subject's earlier ones."""
+    own, expected = record.only.components, np.zeros(table.sizes["visit"])
+    if own is None or record.weighted:
+        return expected
+    order = np.lexsort((table["time"].values, table["subject_index"].values))
+    subject, functions = (
+        table["subject_index"].values[order],
+        own.curves.at(table["time"].values[order]).T,
+    )
+    offsets = subject_offsets(subject, record.cohort.subjects)
+    scores = running_scores(functions, table["residual"].values[order], offsets, own.noise_variance)
+    expected[order[1:]] = np.sum(functions[1:] * scores[:-1], axis=1) * (np.diff(subject) == 0)
+    return expected
+
+
+def check_fit(record: Record, by: str | None = None, windows: int = 8) -> xr.Dataset:
+    """Compare the means in each group and window."""
+    check_integer("windows", windows, 1)
+    table, by = record.residuals, by or grouping_column(record)
+    table = table.isel(visit=table["weight"].values > 0)
+    group, labels = subject_groups(record, by)
+    subject, time, weight = (table[name].values for name in ("subject_index", "time", "weight"))
+    cell, cells = pd.factorize(
+        group[subject] * (windows + 2) + _windows(time, record.cohort.span[0], windows), sort=True
+    )
+    share = weight / np.bincount(cell, weight)[cell]
+    residual = table["residual"].values - _own_part(record, table)
+    observed, gap, middle = (
+        np.bincount(cell, share * v) for v in (table["observed"].values, residual, time)
+    )
+    unit = record.subjects["cluster_index"].values[subject] if record.cohort.clusters else subject
+    pair, pairs = pd.factorize(unit * len(cells) + cell)
+    of_cell, mass = pairs % len(cells), np.bincount(pair, share)
+    size = 1 / np.bincount(of_cell, mass**2)
+    pulls = np.bincount(pair, share * (residual - gap[cell])) / np.maximum(1 - mass, 0.5)
+    se, spread = (
+        np.sqrt(np.bincount(of_cell, pulls**2)),
+        np.sqrt(np.average(residual**2, weights=weight)),
+    )
+    z = as_normal(gap / np.maximum(se, 1e-300), np.maximum(size - 1, 1))
+    flagged = (
+        (z > -ndtri(_LEVEL / 2 / len(cells)))
+        & (abs(gap) > _NOTABLE * spread)
+        & (size >= _FEW_UNITS)
+    )
+    values = {
+        "observed": observed,
+        "fitted": observed - gap,
+        "se": se,
+        "effective_size": size,
+        "flagged": flagged,
+    }
+    grid = np.linspace(time.min(), np.quantile(time, 0.995), 101)
+    curves = [_mean_curve(record, table, group[subject] == k, grid) for k in range(len(labels))]
+    seen = [k for k, curve in enumerate(curves) if curve is not None]
+    return xr.Dataset(
+        {
+            **{name: ("mean", part) for name, part in values.items()},
+            "curve": (("group", "time"), [curves[k] for k in seen]),
+        },
+        {
+            "mean_group": ("mean", np.array(labels)[cells // (windows + 2)]),
+            "mean_time": ("mean", middle),
+            "group": [labels[k] for k in seen],
+            "time": grid,
+        },
+        {
+            "outcome": record.only.name,
+            "by": by or "",
+            "time_label": record.time_label,
+            "residual_sd": spread,
+        },
+    )
+
+
+def _mean_curve(record: Record, table: xr.Dataset, rows: Array, grid: Array) -> Array | None:
+    """The fitted mean over time, for the covariates of some visits."""
+    if not rows.any():
+        return None
+    running = np.cumsum(table["weight"].values * rows)
+    picks = running.searchsorted((np.arange(2000) + 0.5) / 2000 * running[-1])
+    outcome = OutcomeCurves(record.only, record.parameters)
+    eta = (
+        table["covariate"].values[picks] @ outcome.curves.at(grid)
+        + table["offset"].values[picks, None]
+    )
+    return record.only.link.inverse(eta).mean(axis=0)

@@ -1,0 +1,54 @@
+"""Subjects' values of the outcome formula's columns, and groups by them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..files.names import find_column
+from ..numerics import Array
+from .record import Record
+
+MOST_GROUPS = 8
+
+
+def covariates(record: Record) -> pd.DataFrame:
+    """A row for each subject; of a column that changes, its first value that was used."""
+    what = "subjects' covariates: it was stored without them"
+    table = record.tables.need(f"covariates_{record.only.key}", what)
+    columns: dict[Any, Any] = {}
+    for name, column in table.items():
+        columns[name] = column.values
+        if "levels" in column.attrs:
+            codes = np.nan_to_num(column.values, nan=-1).astype(int)
+            columns[name] = pd.Categorical.from_codes(codes, column.attrs["levels"])
+    return pd.DataFrame(columns, index=pd.RangeIndex(record.cohort.subjects))
+
+
+def grouping_column(record: Record) -> str | None:
+    """The first column of the formula that has a few values, and one for each subject."""
+    table = record.tables.get(f"covariates_{record.only.key}")
+    for name, column in ({} if table is None else table).items():
+        if not column.attrs["changes"] and 1 < pd.Series(column.values).nunique() <= MOST_GROUPS:
+            return str(name)
+    return None
+
+
+def plain_level(level: Any) -> Any:
+    """A level as a user would type it."""
+    level = level.item() if isinstance(level, np.generic) else level
+    return int(level) if isinstance(level, float) and level % 1 == 0 else level
+
+
+def subject_groups(record: Record, by: str | None) -> tuple[Array, list[str]]:
+    """Each subject's group, and the groups' labels. A number with many values is cut in three."""
+    if by is None:
+        return np.zeros(record.cohort.subjects, dtype=int), ["all"]
+    frame = covariates(record)
+    values = frame[find_column(by, frame.columns, "of the outcome formula")]
+    if values.dtype.kind == "f" and values.nunique() > MOST_GROUPS:
+        values = pd.qcut(values, 3, duplicates="drop", precision=1)
+    codes, levels = pd.factorize(values, sort=True)
+    return codes, [str(plain_level(level)) for level in levels]
