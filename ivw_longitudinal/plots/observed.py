@@ -8,13 +8,14 @@ import xarray as xr
 
 from ..numerics import Array
 from ..numerics.inference import normal_quantile
-from .canvas import COLOURS, GREY, Coords, label, legend, panels, select, time_label
+from .canvas import COLOURS, GREY, Coords, Names, label, legend, panels, select, time_label
 
 
 def plot_observed(
     source: Any,
     by: str | None = None,
     *,
+    var_names: Names = None,
     coords: Coords = None,
     ci_prob: float = 0.95,
     ax: Any = None,
@@ -27,6 +28,8 @@ def plot_observed(
         A fit, or its ``check_fit()``.
     by : str, optional
         As in `Fit.check_fit`.
+    var_names : str or list of str, optional
+        The groups to show.
     ci_prob : float
         The level of the bars.
     coords, ax
@@ -36,7 +39,12 @@ def plot_observed(
     -------
     ndarray of Axes
     """
-    check = select(source if isinstance(source, xr.Dataset) else source.check_fit(by), coords)
+    check = select(
+        source if isinstance(source, xr.Dataset) else source.check_fit(by),
+        coords,
+        "group",
+        var_names,
+    )
     axes, handles = panels(check.sizes["group"], ax), {}
     for panel, group in zip(axes, check["group"].values, strict=True):
         means = check.isel(mean=check["mean_group"].values == group)

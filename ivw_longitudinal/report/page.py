@@ -13,9 +13,11 @@ from ..plots.canvas import MAX_PANELS
 from ..plots.coefficients import plot_coefficients
 from ..plots.functional_form import plot_functional_form
 from ..plots.link import plot_link
+from ..plots.observed import plot_observed
 from ..plots.proportionality import plot_proportionality
 from ..plots.visits import plot_visits
 from ..plots.weights import plot_weights
+from ..results.agreement import check_fit
 from ..results.coefficients import at
 from ..results.record import Factor, Record
 from .layout import section_html
@@ -69,6 +71,9 @@ def _curves(record: Record) -> list[str]:
     if unweighted is not None:
         caption += " Where the two differ, who was seen when has moved the ordinary analysis."
     parts = ["<h2>Curves</h2>", _figure(caption, curves_png(record))]
+    for name in record.names:
+        caption = f"Weighted means of {name} in windows of time, which the fit should follow."
+        parts.append(_figure(caption, _png(plot_observed, check_fit(record.select(name)))))
     for title, body in curve_sections(record).items():
         parts += [f"<h3>{escape(title)}</h3>", section_html(body)]
     return parts

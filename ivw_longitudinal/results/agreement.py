@@ -27,7 +27,8 @@ def _windows(time: Array, start: float, count: int) -> Array:
     later = time[time > start]
     levels = np.append(0.5, np.arange(1, count)) / count
     edges = np.quantile(later, levels, method="lower") if len(later) else []
-    return np.unique(np.append(start, edges)).searchsorted(time)
+    alone = [start] * (len(time) - len(later) >= _FEW_UNITS)
+    return np.unique(np.append(alone, edges)).searchsorted(time)
 
 
 def _own_part(record: Record, table: xr.Dataset) -> Array:
@@ -70,6 +71,8 @@ def check_fit(record: Record, by: str | None = None, windows: int = 8) -> xr.Dat
         np.sqrt(np.bincount(of_cell, pulls**2)),
         np.sqrt(np.average(residual**2, weights=weight)),
     )
+    # A window's own spread is too small where it holds few subjects, or no large value by chance.
+    se = np.maximum(se, spread * np.sqrt(np.bincount(cell, share**2)))
     z = as_normal(gap / np.maximum(se, 1e-300), np.maximum(size - 1, 1))
     flagged = (
         (z > -ndtri(_LEVEL / 2 / len(cells)))

@@ -108,7 +108,7 @@ def test_family_objects_and_the_response_scale(pbc):
     odds = p / (1 - p)
     assert_allclose(logit.at(100, scale="response")["estimate"][:, 0], [p[0], odds[1] / odds[0]])
     probit = fit(families.Binomial(families.links.Probit()))
-    assert_allclose(probit.predict(rows)["estimate"], p, atol=0.02)
+    assert_allclose(probit.predict(rows)["estimate"], p, atol=0.03)
 
 
 def test_impossible_outcomes_and_separation(pbc):

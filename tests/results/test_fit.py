@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import ivw_longitudinal as ivw
 
@@ -14,7 +15,8 @@ def test_layout(pbc_fit):
     assert pbc_fit.draws["beta"].dims == ("draw", "term", "time")
     assert_allclose(pbc_fit.draws["beta"].std("draw"), pbc_fit.coefficients["se"], rtol=0.1)
     row = pbc_fit.tidy([1000], ci_prob=0.8).set_index("term").loc["age"]
-    assert row["upper"] - row["estimate"] == pytest.approx(1.2815516 * row["se"])
+    freedom = pbc_fit.degrees_of_freedom([1000])["df"].sel(term="age").item()
+    assert row["upper"] - row["estimate"] == pytest.approx(stats.t.ppf(0.9, freedom) * row["se"])
     assert pickle.loads(pickle.dumps(pbc_fit)).coefficients.identical(pbc_fit.coefficients)
 
 
@@ -31,8 +33,9 @@ def test_predictions_contrasts_and_averages_agree_with_the_draws(pbc_fit):
     assert_allclose(average["se"], beta[window].mean("time").std("draw"), rtol=0.1)
 
 
-def test_bands_hold_the_draws(pbc_fit):
-    band, beta = pbc_fit.at(simultaneous=True), pbc_fit.draws["beta"]
+def test_bands_hold_the_draws(pbc, pbc_model):
+    fit = pbc_model.replace(uncertainty=ivw.Sandwich()).fit(pbc, 0)  # its limits are normal too
+    band, beta = fit.at(simultaneous=True), fit.draws["beta"]
     held = ((band["lower"] < beta) & (beta < band["upper"])).all("time").mean("draw")
     assert ((held > 0.93) & (held < 0.98)).all()
 
@@ -48,8 +51,8 @@ def test_several_outcomes_share_their_draws(pbc, pbc_model, pbc_fit):
     first, second = both.draws["beta"].values
     assert_allclose(both.select("log(bili)").coefficients["se"], pbc_fit.coefficients["se"])
     assert_allclose(second, -2 * first, atol=1e-3)
-    # A copy of an outcome is no further evidence.
-    assert_allclose(both.joint_test()["p_value"], both.tests()["p_value"][0], rtol=1e-4)
+    # A copy of an outcome is no further evidence, though its smoothing bias is taken as its own.
+    assert_allclose(both.joint_test()["p_value"], both.tests()["p_value"][0], rtol=1e-2)
 
 
 def test_compare(pbc, pbc_fit):

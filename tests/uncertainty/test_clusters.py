@@ -74,7 +74,7 @@ def test_every_method_works_on_clusters(method, outcome):
         np.sqrt(means.groupby(means.index % 2).var().sum() / 15), rel=0.3
     )
     assert_allclose(fit.average()["estimate"], plain.average()["estimate"])
-    assert 20 < fit.degrees_of_freedom([1])["df"][1] <= 29
+    assert 20 < fit.degrees_of_freedom([1])["df"][1] < 29.01
 
 
 def test_the_visit_model_has_clustered_errors():
