@@ -52,6 +52,10 @@ _EXPORTS = {
     "visits.censoring": ["CoxCensoring"],
     "visits.intensity": ["CoxIntensity"],
     "visits.known": ["KnownWeights"],
+    "plots.overlap": ["plot_overlap"],
+    "visits.auto": ["AutoIntensity"],
+    "visits.measurement": ["Measurement"],
+    "visits.propensity": ["Propensity"],
     "weights.smooth": ["Smooth"],
     "weights.stabilize": ["Stabilize"],
     "weights.truncate": ["Truncate"],
@@ -88,6 +92,7 @@ if _TYPE_CHECKING:
     from .plots.functional_form import plot_functional_form as plot_functional_form
     from .plots.link import plot_link as plot_link
     from .plots.observed import plot_observed as plot_observed
+    from .plots.overlap import plot_overlap as plot_overlap
     from .plots.proportionality import plot_proportionality as plot_proportionality
     from .plots.sensitivity import plot_sensitivity as plot_sensitivity
     from .plots.study import plot_study as plot_study
@@ -108,10 +113,13 @@ if _TYPE_CHECKING:
     from .uncertainty.multiplier import MultiplierBootstrap as MultiplierBootstrap
     from .uncertainty.sandwich import Sandwich as Sandwich
     from .uncertainty.subject_bootstrap import SubjectBootstrap as SubjectBootstrap
+    from .visits.auto import AutoIntensity as AutoIntensity
     from .visits.balancing import BalancingWeights as BalancingWeights
     from .visits.censoring import CoxCensoring as CoxCensoring
     from .visits.intensity import CoxIntensity as CoxIntensity
     from .visits.known import KnownWeights as KnownWeights
+    from .visits.measurement import Measurement as Measurement
+    from .visits.propensity import Propensity as Propensity
     from .weights.smooth import Smooth as Smooth
     from .weights.stabilize import Stabilize as Stabilize
     from .weights.truncate import Truncate as Truncate

@@ -88,6 +88,16 @@ class Fit:
         return self._record.tables.get("censoring_model")
 
     @property
+    def measurement_model(self) -> xr.Dataset | None:
+        """The model of whether the (first) outcome is recorded, or None without one."""
+        return self._record.tables.get("measurement_model")
+
+    @property
+    def treatment_model(self) -> xr.Dataset | None:
+        """The treatment model's results, or None without one."""
+        return self._record.tables.get("treatment_model")
+
+    @property
     def outcome_model(self) -> xr.Dataset:
         """The outcome model's own results, such as ``edf`` and ``penalty`` on ``term``."""
         need = self._record.tables.need
@@ -226,8 +236,8 @@ class Fit:
     def tests(self, start: float | None = None, stop: float | None = None) -> xr.Dataset:
         """Test that each curve is zero, and that it is constant, over a window of time.
 
-        The statistic is the mean squared z-score of the curve, or of its departure from its own
-        precision-weighted average. A term in ``constant(...)`` has statistic 0 and p-value 1 for
+        The statistic is a mean of squared z-scores: of the level and first few waves of the curve
+        with its smoothing undone. A term in ``constant(...)`` has statistic 0 and p-value 1 for
         being constant.
 
         Parameters
@@ -394,6 +404,17 @@ class Fit:
         Dataset
         """
         return self._record.tables.need("censoring_checks", "censoring model with residuals")
+
+    def check_treatment_model(self) -> xr.Dataset:
+        """Get the overlap and balance of the treatment groups.
+
+        Returns
+        -------
+        Dataset
+            Each subject's ``propensity``; ``effective_size`` and the share ``without_overlap`` on
+            ``level``; and each level's ``imbalance`` against the cohort, in standard deviations.
+        """
+        return self._record.tables.need("treatment_checks", "treatment model, such as Propensity")
 
     def check_fit(self, by: str | None = None, windows: int = 8) -> xr.Dataset:
         """Compare the weighted means of the outcome with the fitted ones, and flag lack of fit.

@@ -19,10 +19,12 @@ from .pipeline.run import run
 from .pipeline.stages import Stages
 from .protocols import OutcomeModel, Uncertainty, VisitModel, WeightStep
 from .report.layout import html_table
-from .results.record import CENSORING, VISIT, Factor
+from .results.record import CENSORING, MEASUREMENT, TREATMENT, VISIT, Factor
 from .uncertainty.jackknife import Jackknife
 from .validation import check_fraction, check_times, resolve_seed
 from .visits.intensity import CoxIntensity
+from .visits.measurement import Measurement
+from .visits.propensity import Propensity
 
 
 def factor_slot(factor: Factor, example: str, of_formula: Any = None) -> Any:
@@ -47,6 +49,10 @@ class Model:
         Steps ``step(weights, data)``, applied in order.
     uncertainty : uncertainty method or None
         By default `Jackknife`. None gives estimates without intervals.
+    measured : str or visit model, optional
+        A formula stands for ``Measurement(formula)``: whether a visit records the outcome.
+    treatment : str or visit model, optional
+        A formula stands for ``Propensity(formula)``: the chance of a baseline treatment.
     """
 
     outcome: str | OutcomeModel | Sequence[str | OutcomeModel]
@@ -56,6 +62,8 @@ class Model:
     )
     weights: Sequence[WeightStep] = ()
     uncertainty: Uncertainty | None = field(default_factory=Jackknife)
+    measured: str | VisitModel | None = factor_slot(MEASUREMENT, "'last(y) + age'", Measurement)
+    treatment: str | VisitModel | None = factor_slot(TREATMENT, "'arm ~ age + sex'", Propensity)
 
     def __post_init__(self) -> None:
         def settle(name: str, value: Any) -> None:

@@ -47,6 +47,12 @@ class Weighting:
     review : callable, optional
         ``review(weights, design)`` is called with the final weights and each outcome's `Design`,
         though not in resamples. It may warn, or refuse the pairing.
+    estimation : callable, optional
+        Gives the slopes of the log weights in the model's coefficients, (visit, coefficient), and
+        those of the coefficients in each subject's case weight, (subject, coefficient). Errors can
+        then allow for their being estimated.
+    capped : ndarray, optional
+        Set by a step: the visits whose weights no longer move with those coefficients.
     """
 
     values: Array
@@ -57,6 +63,8 @@ class Weighting:
     checks: Callable[[], xr.Dataset] | None = None
     unexplained: tuple[str, ...] = ()
     review: Callable[[Array, Design], None] | None = None
+    estimation: Callable[[], tuple[Array, Array]] | None = None
+    capped: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,9 +163,12 @@ class FittedOutcome:
     freedom : callable, optional
         Takes those numbers, and whether the errors come from leaving clusters out. Gives some
         contrasts of the flattened coefficients and their degrees of freedom.
-    prior : tuple of ndarray, optional
-        Two matrices, for tests: were the flattened coefficients the first times u, their bias
-        would be the second times u. u is standard normal, but free where it causes no bias.
+    unsmoothing : ndarray, optional
+        A matrix that takes the flattened coefficients to those of a fit that is hardly smoothed.
+        Tests over a window use it, so that nothing leaks in from other times.
+    weight_slopes : callable, optional
+        Takes relative changes of the rows' weights, (row, direction), and gives the changes of the
+        coefficients, (direction, term, basis).
     """
 
     design: Design
@@ -172,7 +183,8 @@ class FittedOutcome:
     noise_variance: float | None = None
     leave_out: Callable[[Array], Array] | None = None
     freedom: Callable[[Array, bool], tuple[Array, Array]] | None = None
-    prior: tuple[Array, Array] | None = None
+    unsmoothing: Array | None = None
+    weight_slopes: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,6 +210,11 @@ class Estimate:
     order : callable
         Gives the subjects in an order fixed by their data. Deal random numbers in this order,
         and a seed's result does not depend on the subjects' labels.
+    through_weights : callable
+        Gives the part of each subject's influence that comes from estimating the weights,
+        (subject, parameter), or 0.
+    treated : bool
+        Whether there are treatment weights, for which that part matters most.
     """
 
     parameters: Array
@@ -207,6 +224,8 @@ class Estimate:
     leave_one_out: Callable[[], Array]
     resample: Callable[[Array], Array]
     order: Callable[[], Array]
+    through_weights: Callable[[], Array | float] = float
+    treated: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +250,7 @@ class Spread:
 
 @runtime_checkable
 class VisitModel(Protocol):
-    """The ``visits`` and ``censoring`` slots."""
+    """The ``visits``, ``censoring``, ``measured`` and ``treatment`` slots."""
 
     def fit(self, data: VisitData) -> Weighting | tuple[ArrayLike, xr.Dataset] | ArrayLike:
         """Give a weight per visit, alone, with a Dataset, or as a `Weighting`."""
@@ -243,6 +262,14 @@ class Tiltable(Protocol):
 
     def tilted(self, current: str, phi: float) -> VisitModel:
         """Give this model with its intensity multiplied by exp(phi × current)."""
+
+
+@runtime_checkable
+class PerOutcome(Protocol):
+    """A model for the ``measured`` slot that is fitted to each outcome in turn."""
+
+    def for_outcome(self, expression: str) -> VisitModel:
+        """Give this model for one outcome."""
 
 
 class WeightStep(Protocol):

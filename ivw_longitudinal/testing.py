@@ -21,7 +21,7 @@ from .errors import IVWError, collect_warnings
 from .fit import Fit, load
 from .model import Model
 from .numerics import Array
-from .pipeline.stages import component_name, fit_outcomes
+from .pipeline.stages import component_name, fit_outcomes, fit_stages
 from .pipeline.uncertainty import joint_estimate, quantify
 from .protocols import FittedOutcome, Weighting, as_weighting
 from .simulation.cohort import simulate
@@ -224,10 +224,11 @@ def check_uncertainty(method: Any, data: VisitData | None = None, formula: str =
     """
     exam = _Examiner(method, data)
     model = exam.attempt(lambda: Model(formula, uncertainty=method), "as an uncertainty method")
-    fits = fit_outcomes(model._stages(), exam.data, None)
+    results = fit_stages(model._stages(), exam.data)
+    fits = [result.fit for result in results]
 
     def covariance(how: Any) -> Array:
-        estimate = joint_estimate(model._stages(), exam.data, fits)
+        estimate = joint_estimate(model._stages(), exam.data, results)
         return exam.attempt(lambda: quantify(how, estimate, fits, 0), "on the data").sampling
 
     first = covariance(method)

@@ -26,9 +26,12 @@ def _model(options: argparse.Namespace) -> ivw.Model:
         raise ivw.ModelError(f"--family {options.family} needs --estimator weighted.")
     if options.draws is not None and options.uncertainty not in ("multiplier", "subject"):
         raise ivw.ModelError("--draws needs --uncertainty multiplier or --uncertainty subject.")
-    if (options.stabilize or options.truncate is not None) and not (
-        options.visits or options.censoring
-    ):
+    if options.auto and options.visits:
+        raise ivw.ModelError("--auto builds the visit model. Give it or --visits, not both.")
+    weighted = any(
+        (options.visits, options.auto, options.censoring, options.measured, options.treatment)
+    )
+    if (options.stabilize or options.truncate is not None) and not weighted:
         raise ivw.ModelError("--stabilize and --truncate need --visits or --censoring.")
     if options.strata and not options.visits:
         raise ivw.ModelError("--strata needs --visits.")
@@ -41,10 +44,13 @@ def _model(options: argparse.Namespace) -> ivw.Model:
     censoring = None
     if options.censoring is not None:
         censoring = ivw.CoxCensoring(options.censoring, options.event, options.stabilize)
+    visits = options.visits and ivw.CoxIntensity(options.visits, strata=options.strata)
     estimator = getattr(ivw, ESTIMATORS[options.estimator])
     return ivw.Model(
         estimator(options.outcome, basis, options.smoothing, **family),
-        visits=options.visits and ivw.CoxIntensity(options.visits, strata=options.strata),
+        visits=ivw.AutoIntensity(options.auto) if options.auto else visits,
+        measured=options.measured,
+        treatment=options.treatment,
         censoring=censoring,
         weights=steps,
         uncertainty=getattr(ivw, UNCERTAINTY[options.uncertainty])(**draws),
@@ -64,11 +70,14 @@ def _fit(options: argparse.Namespace) -> None:
     from ..files.writing import write_atomically
     from ..report.page import curves_png
 
-    model, path, out = _model(options), Path(options.file), options.out.expanduser()
-    if options.file in DATASETS and not path.is_file():
-        path = dataset_path(options.file)
+    def located(name: str) -> Any:
+        return dataset_path(name) if name in DATASETS and not Path(name).is_file() else name
+
+    model, path, out = _model(options), located(options.file), options.out.expanduser()
+    options.subjects = options.subjects and located(options.subjects)
+    options.events = options.events and [located(name) for name in options.events]
     files = [out / n for n in ("fit.nc", "coefficients.csv", "coefficients.png", "report.html")]
-    for given in filter(None, (path, options.subjects)):
+    for given in filter(None, (path, options.subjects, *(options.events or ()))):
         if Path(given).expanduser().resolve() in [file.resolve() for file in files]:
             raise ivw.StorageError(f"The results would replace {str(given)!r}. Change --out.")
     reading = {name: value for name in READING if (value := vars(options)[name]) is not None}

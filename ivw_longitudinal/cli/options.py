@@ -22,7 +22,7 @@ UNCERTAINTY = {
 READING = (
     *("id", "time", "end", "entry", "subjects", "origin", "unit", "dayfirst", "date_format"),
     *("missing", "duplicates", "min_gap", "encoding", "sep", "decimal", "sheet"),
-    *("long", "where", "recorded_in", "cluster"),
+    *("long", "where", "recorded_in", "cluster", "events", "outside", "window"),
 )
 _EXAMPLE = """example:
   ivw fit pbcseq --id id --time day --end futime --outcome "log(bili) ~ age + sex" \\
@@ -36,7 +36,7 @@ def _number_or_text(text: str) -> float | str:
 
 def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
-    add("file", metavar="FILE", help="one row per visit; or a bundled set: pbcseq, adni_synthetic")
+    add("file", metavar="FILE", help="one row per visit; or a bundled set: such as pbcseq")
     add("--id", required=True, metavar="COLUMN", help="the subject")
     add(
         "--time", required=True, metavar="COLUMN", help="the visit's time: number, duration or date"
@@ -51,6 +51,17 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--recorded-in", metavar="UNIT", help="what numeric times count, to convert them to --unit")
     add("--where", metavar="EXPRESSION", help="picks rows, such as 'age >= 18'")
     add("--long", nargs=2, metavar=("TEST", "VALUE"), help="the columns, if each row is one test")
+    add(
+        "--events",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="dated records that are not visits",
+    )
+    add("--outside", choices=("error", "trim"), help="for visits before entry or after the end")
+    add(
+        "--window", nargs=2, type=float, metavar=("START", "STOP"), help="analyse only this stretch"
+    )
     add("--cluster", metavar="COLUMN", help="groups of subjects, such as sites, for the errors")
     add("--subjects", metavar="FILE", help="a second table, with one row per subject")
     add(
@@ -80,6 +91,9 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--outcome", required=True, metavar="FORMULA", help="such as 'log(bili) ~ age + sex'")
     add("--visits", metavar="FORMULA", help="such as 'last(log(bili)) + age'; else unweighted")
+    add("--auto", nargs="+", metavar="COLUMN", help="instead of --visits: build it from these")
+    add("--measured", metavar="FORMULA", help="the history that recording the outcome depends on")
+    add("--treatment", metavar="FORMULA", help="such as 'arm ~ age + sex'")
     add("--strata", nargs="+", metavar="COLUMN", help="groups with their own baseline of visits")
     add("--censoring", metavar="FORMULA", help="the history that dropout depends on")
     add("--event", metavar="EXPRESSION", help="true for dropout, such as 'status > 0'")

@@ -14,6 +14,17 @@ from ..files.storage_types import is_single
 _ENOUGH_VISITS = 30
 
 
+def clearly_outside(bound: Any, times: Any, role: str) -> Any:
+    """Which visits lie beyond their bound by more than its precision could explain."""
+    if times.dtype.kind == bound.dtype.kind == "M":
+        excess = (times.astype("M8[D]") - bound.astype("M8[D]")).astype(int)
+    elif {times.dtype.kind, bound.dtype.kind} <= set("iuf"):
+        excess = np.where(abs(times - bound) <= 1e-6 * abs(times), 0, times - bound)
+    else:
+        return np.zeros(len(times), dtype=bool)
+    return excess < 0 if role == "entry" else excess > 0
+
+
 def meet_visits(bound: Any, visit: Any, times: Any, role: str, local: Any) -> tuple[Any, str]:
     """Which bounds differ from their subject's outermost `visit` only in precision, and how."""
     kinds = {times.dtype.kind, bound.dtype.kind}
@@ -39,7 +50,7 @@ def cap_far_ends(end: Any, latest: Any, entry: Any, calendar: Any, follow_up: in
 
     `latest` is each subject's last visit, and `calendar` their time zero on a shared clock.
     """
-    last = np.nanmax(latest)
+    last = np.fmax.reduce(latest)
     far = end - last > last - entry.min()
     if follow_up < _ENOUGH_VISITS or not (far := far & (entry <= last)).any():
         return end

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..validation import check_choice
 
-DATASETS = ("pbcseq", "adni_synthetic")
+DATASETS = ("pbcseq", "adni_synthetic", "nafld1", "nafld2", "nafld3")
 
 
 def dataset_path(name: str) -> Path:
@@ -17,7 +17,7 @@ def dataset_path(name: str) -> Path:
     # A wheel carries the repository's data folder inside the package.
     here = Path(__file__).parent
     folder = here / "bundled" if (here / "bundled").is_dir() else here.parents[1] / "data"
-    return folder / f"{name}.csv"
+    return folder / (f"{name}.csv.xz" if name.startswith("nafld") else f"{name}.csv")
 
 
 def load_dataset(name: str) -> pd.DataFrame:
@@ -25,13 +25,14 @@ def load_dataset(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"pbcseq", "adni_synthetic"}
+    name : {"pbcseq", "adni_synthetic", "nafld1", "nafld2", "nafld3"}
         The Mayo Clinic follow-up of 312 patients with primary biliary cirrhosis (Murtaugh and
-        others, 1994), or a synthetic cohort with the columns of ADNIMERGE.
+        others, 1994); a synthetic cohort with the columns of ADNIMERGE; or the subjects, lipid
+        tests and diagnoses of the Rochester study of fatty liver disease (Allen and others, 2018).
 
     Returns
     -------
     DataFrame
-        One row per visit.
+        The repository's ``data/README.md`` describes each.
     """
     return pd.read_csv(dataset_path(name))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..errors import DataError, ModelError, listing, warn
 from ..files.names import find_column, match_column, quoted
 from ..validation import is_number
-from .bounds import cap_far_ends, meet_visits, warn_of_strays
+from .bounds import cap_far_ends, clearly_outside, meet_visits, warn_of_strays
 from .clock import (
     SECONDS,
     elapsed,
@@ -24,9 +24,13 @@ from .clock import (
     unit_name,
     warn_if_mislabelled,
 )
+from .events import Records, after_the_days_visits
 from .numbered_dates import warn_if_day_numbers
 from .subjects import SubjectRows
 from .wide import reshape_advice
+
+# Each events table, with the name of its time column.
+Events = list[tuple[SubjectRows, Any]]
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,20 @@ class FollowUp:
     label: str
     converted: bool
     cut_short: NDArray[Any]
+    events: list[Records]
+
+
+def window_limits(window: Any) -> tuple[float, float]:
+    """The start and stop of the stretch to analyse."""
+    start, stop = window if np.shape(window) == (2,) else (None, None if window is None else "")
+    if all(end is None or is_number(end) or end in (-np.inf, np.inf) for end in (start, stop)):
+        limits = float(-np.inf if start is None else start), float(np.inf if stop is None else stop)
+        if limits[0] < limits[1]:
+            return limits
+    raise ModelError(
+        f"window must be two increasing numbers on the scale of the times, such as (0, 3650), "
+        f"not {window!r}. Dates count from the origin, in unit."
+    )
 
 
 def _bound(rows: SubjectRows, role: str, value: Any) -> tuple[str, pd.Series]:
@@ -55,16 +73,29 @@ def _bound(rows: SubjectRows, role: str, value: Any) -> tuple[str, pd.Series]:
 
 
 def _read(
-    rows: SubjectRows, time: Any, given: Mapping[str, Any], settings: Mapping[str, Any]
-) -> tuple[NDArray[Any], dict[str, NDArray[Any]]]:
-    """The visit times and the given bounds, as numbers, durations or dates."""
+    rows: SubjectRows,
+    time: Any,
+    given: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    events: Events,
+) -> tuple[NDArray[Any], dict[str, NDArray[Any]], list[NDArray[Any]]]:
+    """The visit times, the given bounds and the events' times, as numbers, durations or dates."""
     bounds = {role: _bound(rows, role, v) for role, v in given.items() if v is not None}
     raw = {time: rows.table.coded(time, rows.column(time)), **dict(bounds.values())}
+    others = {
+        f"{name} (events table {k})": (part, name) for k, (part, name) in enumerate(events, 1)
+    }
+    raw |= {key: part.table.coded(name, part.column(name)) for key, (part, name) in others.items()}
     read = read_time_columns(raw, settings["dayfirst"], settings["date_format"])
     for name, column in read.items():
         if column.dtype.kind == "M" and column.dt.tz is not None:
             read[name] = column = column.dt.tz_convert(None)
         bad = ~np.isfinite(column.to_numpy())
+        if bad.any() and name in others:
+            raise DataError(
+                f"Column {name!r} is missing in {others[name][0].name(bad)}. Fill it in, or "
+                f"remove them."
+            )
         if bad.any():
             where = rows.name(bad) if name == time else f"subjects {listing(rows.ids[bad])}"
             advice = "Fill it in, or remove them."
@@ -83,17 +114,27 @@ def _read(
         unit = unit_name(settings["unit"] or settings["recorded_in"])
         scale = SECONDS[unit] / SECONDS[unit_name(settings["recorded_in"], "recorded_in")]
         read = {name: c / scale if c.dtype.kind in "iuf" else c for name, c in read.items()}
-    return read[time].to_numpy(), {r: read[name].to_numpy() for r, (name, _) in bounds.items()}
+    values = {role: read[name].to_numpy() for role, (name, _) in bounds.items()}
+    return read[time].to_numpy(), values, [read[key].to_numpy() for key in others]
 
 
 def _settle_bounds(
-    rows: SubjectRows, times: Any, order: Any, values: dict[str, NDArray[Any]], local: Any
+    rows: SubjectRows,
+    times: Any,
+    order: Any,
+    values: dict[str, NDArray[Any]],
+    local: Any,
+    trim: bool,
 ) -> NDArray[Any]:
     """Fill in or refine the entry and end in `values`. Gives each subject's last row, or -1."""
-    counts = np.bincount(rows.index, minlength=len(rows.ids))
-    seen, stops = counts > 0, np.cumsum(counts)
-    for role, position in (("entry", stops - counts), ("end", stops - 1)):
-        visit = times[order[position[seen]]]
+    for role in ("entry", "end"):
+        near = order
+        if trim and role in values:
+            near = order[~clearly_outside(values[role][rows.index], local, role)[order]]
+        counts = np.bincount(rows.index[near], minlength=len(rows.ids))
+        seen, stops = counts > 0, np.cumsum(counts)
+        edge = near[(stops - (counts if role == "entry" else 1))[seen]]
+        visit = times[edge]
         if role not in values:
             if not seen.all():
                 raise DataError(
@@ -102,9 +143,7 @@ def _settle_bounds(
                 )
             values[role] = visit
             continue
-        moved, reason = meet_visits(
-            values[role][seen], visit, times, role, local[order[position[seen]]]
-        )
+        moved, reason = meet_visits(values[role][seen], visit, times, role, local[edge])
         if moved.any():
             given = values[role]
             values[role] = given.astype("M8[us]" if given.dtype.kind == "M" else float)
@@ -115,18 +154,24 @@ def _settle_bounds(
                 f"The {role} of {moved.sum():,} subjects differed from a visit {reason}, and is "
                 "taken to be at that visit."
             )
-    return np.where(seen, order[stops - 1], -1)
+    last = np.full(len(seen), -1)
+    last[seen] = edge
+    return last
 
 
-def resolve_follow_up(rows: SubjectRows, time: Any, settings: Mapping[str, Any]) -> FollowUp:
+def resolve_follow_up(
+    rows: SubjectRows, time: Any, settings: Mapping[str, Any], events: Events
+) -> FollowUp:
     """Put the visits, entry and end on one axis, and check that they fit together."""
     origin, unit = settings["origin"], settings["unit"] or settings["recorded_in"]
     from_entry = isinstance(origin, str) and origin == "entry" and "entry" not in rows.table.frame
     given = {role: settings[role] for role in ("entry", "end")}
-    times, values = _read(rows, time, {**given, "origin": None if from_entry else origin}, settings)
+    given["origin"] = None if from_entry else origin
+    times, values, moments = _read(rows, time, given, settings, events)
     order = rows.sort(times)
     local = local_times(rows.column(time), settings["dayfirst"], settings["date_format"])
-    last_row = _settle_bounds(rows, times, order, values, times if local is None else local)
+    local = times if local is None else local
+    last_row = _settle_bounds(rows, times, order, values, local, settings["outside"] == "trim")
 
     dated = times.dtype.kind == "M"
     zero = values.get("origin", values["entry"] if dated or from_entry else None)
@@ -145,6 +190,14 @@ def resolve_follow_up(rows: SubjectRows, time: Any, settings: Mapping[str, Any])
         label = str(unit)
     if dated and rows.column(time).dtype.kind in "iuf":
         rows.table.notes.append(f"The numbers in column {time!r} are read as dates.")
+    records = []
+    for (part, name), when in zip(events, moments, strict=True):
+        if dated and when.dtype.kind == "M":
+            when = after_the_days_visits(part, when, rows, times, local)
+        since = None if zero is None else zero[part.index]
+        records.append(
+            Records.sorted(part, elapsed(when, since, unit, f"{name} of the events", dated))
+        )
     follow_up = FollowUp(
         elapsed(times, None if zero is None else zero[rows.index], unit, time, dated),
         order,
@@ -153,6 +206,7 @@ def resolve_follow_up(rows: SubjectRows, time: Any, settings: Mapping[str, Any])
         label,
         zero is not None or not plain or rows.column(time).dtype.kind not in "iuf",
         np.zeros(len(rows.ids), dtype=bool),
+        records,
     )
     if settings["end"] is None:
         warn(
@@ -168,19 +222,27 @@ def resolve_follow_up(rows: SubjectRows, time: Any, settings: Mapping[str, Any])
         warn_if_day_numbers(time, follow_up.entry, follow_up.end)
     if plain and unit:
         warn_if_mislabelled(time, np.ptp(follow_up.times), unit)
-    warn_of_strays(follow_up.times, rows.index, follow_up.entry, rows.ids, time)
+    inside = follow_up.times.clip(follow_up.entry[rows.index], follow_up.end[rows.index])
+    if settings["window"] is None:
+        warn_of_strays(inside, rows.index, follow_up.entry, rows.ids, time)
     calendar = 0.0
     if zero is not None and values["end"].dtype.kind == times.dtype.kind:
         calendar = elapsed(zero, zero.min(), unit, "origin", dated)
-    return _without_far_ends(follow_up, rows, last_row, calendar, settings["end"])
+    return _without_far_ends(follow_up, rows, last_row, calendar, settings)
 
 
 def _without_far_ends(
-    follow_up: FollowUp, rows: SubjectRows, last_row: Any, calendar: Any, name: Any
+    follow_up: FollowUp,
+    rows: SubjectRows,
+    last_row: Any,
+    calendar: Any,
+    settings: Mapping[str, Any],
 ) -> FollowUp:
     times, entry = follow_up.times, follow_up.entry
     latest = np.where(last_row >= 0, times[last_row], np.nan)
     end = cap_far_ends(follow_up.end, latest, entry, calendar, (times > entry[rows.index]).sum())
+    name, stop = settings["end"], window_limits(settings["window"])[1]
+    end = np.where(end >= stop, follow_up.end, end)  # the window cuts those anyway
     if (cut := end < follow_up.end).any():
         warn(
             f"The end of follow-up (end={name!r}) of subjects {listing(rows.ids[cut])} lies far "
@@ -197,11 +259,12 @@ def _check(follow_up: FollowUp, rows: SubjectRows, time: Any, settings: Mapping[
         ("entry", "before entry", entry[rows.index] - times),
         ("end", "after the end of follow-up", times - end[rows.index]),
     ):
-        if (excess > 0).any():
+        if settings["outside"] == "error" and (excess > 0).any():
             raise DataError(
                 f"Column {time!r} has visits {side} ({role}={settings[role]!r}), by "
                 f"up to {excess.max():g}, in {rows.name(excess > 0)}. Check that both "
-                f"have the same unit and origin, then correct {role} or remove those rows."
+                f"have the same unit and origin, then correct {role} or remove those rows; "
+                "or set outside='trim'."
             )
     if (end < entry).any():
         raise DataError(

@@ -42,7 +42,7 @@ def read_visits(
         The Excel sheet, the data frame in an .RData file, or the file in a zip archive. By
         default the only one that has the id and time columns.
     **options
-        Any other keyword of `VisitData`, such as `end` and `entry`.
+        Any other keyword of `VisitData`, such as `end` and `entry`. `events` may be paths.
 
     Returns
     -------
@@ -52,6 +52,11 @@ def read_visits(
     visits = read_table(path, [id, time], sheet=sheet, **form)
     if isinstance(subjects, str | PathLike):
         subjects = _read_beside(subjects, [id], form)
+    if (events := options.get("events")) is not None:
+        options["events"] = [
+            _read_beside(part, [id, time], form) if isinstance(part, str | PathLike) else part
+            for part in (events if isinstance(events, list | tuple) else [events])
+        ]
     data = VisitData(visits, id=id, time=time, subjects=subjects, missing=missing, **options)
     data.settings |= {**form, "sheet": sheet, "file": Path(path).name}
     return data

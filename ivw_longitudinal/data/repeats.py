@@ -15,6 +15,11 @@ from ..validation import MAX_LEVELS
 from .subjects import SubjectRows
 
 
+def outcome_of(rule: str) -> str:
+    """What became of repeated rows, in words."""
+    return "averaged" if rule == "mean" else f"{rule} kept"
+
+
 def _surplus(repeated: Any, rule: str) -> Any:
     """Which sorted rows go, given which repeat the row before them."""
     return np.append(repeated[1:], False) if rule == "last" else repeated

@@ -104,6 +104,8 @@ class SubjectRows:
         _join(table, subjects, aligned, index, ids)
         return cls(table, index, ids, aligned)
 
+    ids_in = staticmethod(_ids)
+
     def take(self, rows: Any) -> SubjectRows:
         """Some of the rows, of the same subjects."""
         return replace(self, table=self.table.take(rows), index=self.index[rows])
@@ -113,6 +115,12 @@ class SubjectRows:
         subjects = self.subjects[kept].reset_index(drop=True)
         index = (np.cumsum(kept) - 1)[self.index]
         return replace(self, index=index, ids=self.ids[kept], subjects=subjects)
+
+    def remembering_constants(self) -> SubjectRows:
+        """With every column that is constant within subjects kept by subject, before rows go."""
+        names = [n for n in self.table.frame if n not in self.subjects and self.is_constant(n)]
+        found = pd.DataFrame({name: self.per_subject(name, checked=False) for name in names})
+        return replace(self, subjects=pd.concat([self.subjects, found], axis=1)) if names else self
 
     def with_first_rows(self, order: Any) -> SubjectRows:
         """Note the columns that subjects have on their first row only, as REDCap exports them."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from ..errors import DataError, collect_warnings, warn
 from ..files.labels import Labels
 from ..files.names import find_column
 from ..files.table import Table
-from ..files.values import clean_again, clean_table
+from ..files.values import clean_table
+from ..numerics.solves import runs_of, subject_offsets
 from ..validation import check_choice, check_positive
-from .follow_up import resolve_follow_up
-from .long import spread_tests
-from .repeats import settle_repeats, too_soon
+from .events import Records, attach_events
+from .follow_up import resolve_follow_up, window_limits
+from .repeats import outcome_of, settle_repeats, too_soon
+from .selection import select_rows
 from .subjects import SubjectRows
-from .where import pick
 from .wide import reshape_advice
 
 
@@ -68,6 +70,15 @@ class VisitData:
         The unit that numeric times, entry and end count in, for converting them to `unit`.
     cluster : str, optional
         A column that groups subjects, such as their site. Errors then allow for it.
+    events : DataFrame or list of them, optional
+        Dated records that are not visits, such as diagnoses, with the same id and time columns.
+        History terms can use their columns. A value applies just after its time.
+    outside : {"error", "trim"}
+        With ``"trim"``, visits before entry supply history only, and those after the end are
+        left out. Both are counted.
+    window : (start, stop), optional
+        Analyse only this stretch, on the scale of `times`; either may be None. Earlier visits
+        supply history, and dropout after `stop` is no event.
 
     Attributes
     ----------
@@ -113,9 +124,14 @@ class VisitData:
         where: str | None = None,
         recorded_in: str | None = None,
         cluster: Any = None,
+        events: Any = None,
+        outside: str = "error",
+        window: tuple[float | None, float | None] | None = None,
     ):
         check_choice("duplicates", duplicates, ("error", "first", "last", "mean"))
+        check_choice("outside", outside, ("error", "trim"))
         check_positive("min_gap", min_gap)
+        limits = window_limits(window)
         table = _as_table(frame, "frame", id, missing)
         others = None if subjects is None else _as_table(subjects, "subjects", id, missing)
         if table.frame.empty:
@@ -128,8 +144,9 @@ class VisitData:
         if self.id == self.time:
             raise DataError(f"Column {self.id!r} cannot be both the id and the visit time.")
         self._rows = SubjectRows.join(table, others, self.id)
-        self.rows = np.arange(len(self.frame))
-        self.left_out: dict[str, int] = {}
+        listed = events if isinstance(events, list | tuple) else [] if events is None else [events]
+        tables = [_as_table(part, "events", id, missing) for part in listed]
+        names = [name for part in (table, *tables) for name in part.frame]
         # In a bootstrap resample: what each (formula, outcome) learned from the whole cohort.
         self._learned: Mapping[tuple[str, str], dict[str, Any]] = {}
         self.settings = {
@@ -148,23 +165,47 @@ class VisitData:
             "where": where,
             "recorded_in": recorded_in,
             "cluster": cluster,
+            "events": f"{len(tables)} table(s)" if tables else None,
+            "outside": outside,
+            "window": window,
         }
         with collect_warnings() as self.warnings:
-            self._select(listed=others is not None)
+            known = self.ids
+            self._rows, self.rows, self.left_out = select_rows(
+                self._rows, self.id, self.time, self.settings, others is not None
+            )
+            for name in missing if isinstance(missing, Mapping) else ():
+                if find_column(name, [*names, *self.frame.columns], "in missing") != name:
+                    raise DataError(f"In missing, spell {name!r} exactly as the column is spelled.")
+            attached = [attach_events(part, self._rows, known, self.settings) for part in tables]
+            self._count(
+                "events of subjects who are not in the cohort", [part[2] for part in attached]
+            )
             try:
-                follow_up = resolve_follow_up(self._rows, self.time, self.settings)
+                follow_up = resolve_follow_up(
+                    self._rows, self.time, self.settings, [part[:2] for part in attached]
+                )
             except DataError as error:  # a doubt about the dates may be its cause
                 doubts = [message for message in self.warnings if "date_format" in message]
                 raise DataError(" ".join([str(error), *doubts])) from None
             self.times, self.order = follow_up.times, follow_up.order
             self.entry, self.end, self.time_label = follow_up.entry, follow_up.end, follow_up.label
             self.cut_short = follow_up.cut_short
-            self.span = float(self.entry.min()), float(self.end.max())
+            self.records = follow_up.events
             self.is_baseline: NDArray[Any] = self.times == self.entry[self.subject_index]
             if follow_up.converted:
                 self.frame[self.time] = self.times
             self._rows = self._rows.with_first_rows(self.order)
             self._thin(duplicates, min_gap)
+            if window is not None or outside == "trim":
+                self._trim(limits)
+            for records in self.records:
+                if not records.visits:
+                    self._count(
+                        "events after the time at risk",
+                        records.times > self.end[records.rows.index],
+                    )
+            self.span = float(self.entry.min()), float(self.end.max())
             self.cluster_index, self.clusters = self._rows.clusters(cluster, self.id)
         for message in self.warnings:
             warn(message)
@@ -188,6 +229,12 @@ class VisitData:
     def notes(self) -> list[str]:
         """What was read in a way worth knowing about."""
         return self._rows.table.notes
+
+    @property
+    def columns(self) -> list[Any]:
+        """The names of the columns of the visits, the subjects and the events."""
+        tables = (self.frame, *(records.rows.table.frame for records in self.records))
+        return list(dict.fromkeys(name for frame in tables for name in frame))
 
     @property
     def value_labels(self) -> dict[Any, Labels]:
@@ -292,51 +339,59 @@ class VisitData:
         VisitData
             With the subjects numbered from 0.
         """
-        chosen = np.asarray(subjects)
-        counts = np.bincount(self.subject_index, minlength=self.n_subjects)
-        sizes, starts = counts[chosen], (np.cumsum(counts) - counts)[chosen]
-        shift = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
-        new = copy.copy(self)
-        new._keep(self.order[np.arange(len(shift)) + shift])
-        new._rows = SubjectRows(
-            new._rows.table,
-            np.repeat(np.arange(len(chosen)), sizes),
-            pd.RangeIndex(len(chosen)),
-            self._rows.subjects.iloc[chosen].reset_index(drop=True),
-            self._rows.once,
+        chosen, new = np.asarray(subjects), copy.copy(self)
+        rows, owner = runs_of(
+            subject_offsets(self.subject_index[self.order], self.n_subjects), chosen
         )
+        new._keep(self.order[rows])
+        own = self._rows.subjects.iloc[chosen].reset_index(drop=True)
+        new._rows = replace(new._rows, index=owner, ids=pd.RangeIndex(len(chosen)), subjects=own)
+        new.frame[self.id], new.order = owner, np.arange(len(rows))
         new.cluster_index, new.clusters = np.arange(len(chosen)), new.ids
-        new.cut_short = self.cut_short[chosen]
-        new.frame[self.id] = new.subject_index
-        new.order, new.entry, new.end = np.arange(len(shift)), self.entry[chosen], self.end[chosen]
+        new._take_subjects(chosen)
         return new
 
-    def _select(self, listed: bool) -> None:
-        """Apply where, and then long."""
-        where, long, missing = (self.settings[name] for name in ("where", "long", "missing"))
-        rows, columns = self._rows, list(self.frame.columns)
-        if where is not None or long is not None:
-            rows = rows.with_first_rows(np.argsort(rows.index, kind="stable"))
-        if where is not None:
-            keep, subjects = pick(rows, where, self.id, listed)
-            if not keep.all():
-                self.left_out[f"not picked by {where}"] = int((~keep).sum())
-            if not subjects.all():
-                rows.table.notes.append(
-                    f"{(~subjects).sum():,} subjects are not picked by {where}."
+    def _trim(self, window: tuple[float, float]) -> None:
+        """Keep the visits at risk in the window. Earlier ones supply history."""
+        (start, stop), subject = window, self.subject_index
+        entry, end = np.maximum(self.entry, start), np.minimum(self.end, stop)
+        early = (self.times < entry[subject]) | ((self.times == start) & ~self.is_baseline)
+        late = ~early & (self.times > end[subject])
+        stays = (end > entry) | ((end == entry) & (entry == self.entry))
+        if not (inside := ~early & ~late & stays[subject]).any():
+            raise DataError(
+                f"No visit lies within the time at risk (window={self.settings['window']!r}). "
+                f"The visits run from {self.times.min():g} to {self.times.max():g}, in "
+                f"{self.time_label}."
+            )
+        self.cut_short = self.cut_short | (end < self.end)
+        self.entry, self.end = entry, end
+        if not inside.all():
+            self._rows = self._rows.remembering_constants()
+            if len(before := np.flatnonzero(early)):
+                self.records.insert(
+                    0, Records.sorted(self._rows.take(before), self.times[before], True)
                 )
-            rows, self.rows = rows.take(np.flatnonzero(keep)).of_subjects(subjects), self.rows[keep]
-            clean_again(rows.table, self.id, missing)
-        if long is not None:
-            rule = self.settings["duplicates"]
-            rows, first, repeats = spread_tests(rows, long, self.id, self.time, rule, missing)
-            self.rows = self.rows[first]
-            if repeats:
-                self.left_out[f"repeated test ({_outcome_of(rule)})"] = repeats
-        self._rows = rows
-        for name in missing if isinstance(missing, Mapping) else ():
-            if find_column(name, [*columns, *self.frame.columns], "in missing") != name:
-                raise DataError(f"In missing, spell {name!r} exactly as the column is spelled.")
+            self._count("before the time at risk (used as history only)", early & stays[subject])
+            self._count("after the time at risk", late & stays[subject])
+            self._count("of subjects who are never at risk in the window", ~stays[subject])
+            self._rearrange(np.flatnonzero(inside))
+        if not stays.all():
+            self.notes.append(f"{(~stays).sum():,} subjects are never at risk in the window.")
+            self._rows = self._rows.of_subjects(stays)
+            self._take_subjects(np.flatnonzero(stays))
+
+    def _take_subjects(self, chosen: NDArray[Any]) -> None:
+        self.entry, self.end, self.cut_short = (
+            self.entry[chosen],
+            self.end[chosen],
+            self.cut_short[chosen],
+        )
+        self.records = [records.of_subjects(chosen, self._rows) for records in self.records]
+
+    def _count(self, reason: str, rows: Any) -> None:
+        if count := int(np.sum(rows)):
+            self.left_out[reason] = self.left_out.get(reason, 0) + count
 
     def _keep(self, rows: NDArray[Any]) -> None:
         self._rows = self._rows.take(rows)
@@ -349,19 +404,15 @@ class VisitData:
 
     def _thin(self, duplicates: str, min_gap: float | None) -> None:
         gone = settle_repeats(self._rows, self.times, self.order, duplicates, self.id, self.time)
-        self._leave_out(gone, f"repeated id and time ({_outcome_of(duplicates)})")
+        self._leave_out(gone, f"repeated id and time ({outcome_of(duplicates)})")
         if min_gap is not None:
             gone = too_soon(self.subject_index[self.order], self.times[self.order], min_gap)
             self._leave_out(gone, f"less than {min_gap:g} after the previous visit")
 
     def _leave_out(self, gone: NDArray[Any], reason: str) -> None:
         if gone.any():
-            self.left_out[reason] = int(gone.sum())
+            self._count(reason, gone)
             self._rearrange(np.sort(self.order[~gone]))
-
-
-def _outcome_of(rule: str) -> str:
-    return "averaged" if rule == "mean" else f"{rule} kept"
 
 
 def _as_table(frame: Any, role: str, id: Any, missing: Any) -> Table:

@@ -58,11 +58,16 @@ def check_finite(values: NDArray[Any], label: str, data: VisitData, rows: NDArra
     """Refuse infinite and undefined values at some visits."""
     bad = ~np.isfinite(values)
     if bad.any():
-        raise DataError(
-            f"{label!r} is infinite or undefined in {data.name_visits(rows[bad])}. The usual "
-            "causes are an infinite value and the log of zero or less. Correct the values, list "
-            "them in missing=[...], or use a transform such as log1p."
-        )
+        raise DataError(not_finite(label, data.name_visits(rows[bad])))
+
+
+def not_finite(label: str, where: str) -> str:
+    """The message for such values."""
+    return (
+        f"{label!r} is infinite or undefined in {where}. The usual causes are an infinite value "
+        "and the log of zero or less. Correct the values, list them in missing=[...], or use a "
+        "transform such as log1p."
+    )
 
 
 def recorded_visits(columns: dict[str, Any], data: VisitData) -> NDArray[Any]:
@@ -76,6 +81,10 @@ def recorded_visits(columns: dict[str, Any], data: VisitData) -> NDArray[Any]:
 def baseline_column(name: Any, as_is: Collection[Any], data: VisitData) -> pd.Series:
     """A column that every subject has one value of."""
     remedy = f"For its latest earlier value, write last({name})."
+    if name not in data.frame:
+        raise DataError(
+            f"Column {name!r} is one of events. {remedy} To count them, write n_events({name})."
+        )
     column = data.subject_column(name, checked=name not in as_is, remedy=remedy)
     if column.isna().any():
         raise DataError(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..data.visit_data import VisitData
 from ..errors import DataError, listing
 from .columns import as_category, baseline_column
 from .history_terms import Past
-from .intervals import risk_intervals
+from .intervals import Intervals, risk_intervals
 from .terms import Terms, check_formula
 
 
@@ -22,7 +23,8 @@ class History:
     """What was known on each risk interval (start, stop], sorted by subject and time.
 
     The intervals run from entry to the first visit, from visit to visit, and from the last
-    visit to the end of follow-up. Make one with `History.from_formula`.
+    visit to the end of follow-up, and are split wherever a term changes. Make one
+    with `History.from_formula`.
 
     Attributes
     ----------
@@ -40,20 +42,31 @@ class History:
     visit: NDArray[Any]
     x: NDArray[Any]
     spec: Terms
+    shown: tuple[int, ...] | None = None
 
     @property
     def terms(self) -> list[str]:
         """The labels of the columns of `x`."""
-        return self.spec.labels[1:]
+        labels = self.spec.labels[1:]
+        return labels if self.shown is None else [labels[k] for k in self.shown]
 
     @property
     def groups(self) -> dict[str, list[int]]:
         """The columns of `x` that belong to each term of the formula."""
         return {name: [k - 1 for k in ks] for name, ks in list(self.spec.groups.items())[1:]}
 
+    @property
+    def final(self) -> NDArray[Any]:
+        """Which intervals end a subject's follow-up, other than at a visit."""
+        return (self.visit < 0) & (np.diff(self.subject, append=-1) != 0)
+
+    def only(self, columns: Sequence[int]) -> History:
+        """The same intervals with some of the columns, for a check of balance."""
+        return replace(self, x=self.x[:, columns], shown=tuple(columns))
+
     @classmethod
     def from_formula(cls, formula: str, data: VisitData, *, closed: bool = False) -> History:
-        """Evaluate a formula of ``last(...)``, ``n_visits()`` and baseline covariates.
+        """Evaluate a formula of history terms, such as ``last(...)``, and baseline covariates.
 
         Parameters
         ----------
@@ -70,20 +83,9 @@ class History:
         History
         """
         check_formula(formula, response=False)
-        spec = Terms(formula, data.frame.columns, data.value_labels, history=True)
-        intervals = risk_intervals(data, closed)
+        spec = Terms(formula, data.columns, data.value_labels, history=True)
+        intervals, frame = evaluate_past(spec, data, closed)
         subject = intervals.subject
-        columns = {
-            alias: baseline_column(name, spec.rewriter.as_is, data).array.take(subject)
-            for alias, name in spec.rewriter.columns.items()
-        }
-        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(subject)), copy=False)
-        past = Past(data, intervals, frame, spec.aliases)
-        for alias, call in spec.rewriter.history.items():
-            frame[alias] = call.term.values(call, past)
-        for alias in frame:
-            if frame[alias].dtype.kind not in "iufb":
-                frame[alias] = as_category(frame[alias])
         x = spec.matrix(frame)[:, 1:]
         for label, values in zip(spec.labels[1:], x.T, strict=True):
             if (bad := ~np.isfinite(values)).any():
@@ -135,6 +137,25 @@ class History:
         """
         log_weight = -self.at_visits(log_intensity, data, np.inf)
         return unit_mean(np.exp(log_weight - log_weight.max()), data)
+
+
+def evaluate_past(
+    spec: Terms, data: VisitData, closed: bool, own: Collection[str] = ()
+) -> tuple[Intervals, pd.DataFrame]:
+    """The intervals, and each alias's value on them; but for those of a visit's `own` values."""
+    used = spec.rewriter
+    baseline = {
+        a: baseline_column(n, used.as_is, data).array
+        for a, n in used.columns.items()
+        if a not in own
+    }
+    past = Past(data, pd.DataFrame(baseline, pd.RangeIndex(data.n_subjects)), spec.aliases)
+    steps = {alias: call.term.steps(call, past) for alias, call in used.history.items()}
+    intervals = risk_intervals(data, closed).split([cut for s in steps.values() for cut in s.cuts])
+    columns = {alias: values.take(intervals.subject) for alias, values in baseline.items()}
+    columns |= {alias: step.on(intervals) for alias, step in steps.items()}
+    ready = {alias: as_category(pd.Series(values, copy=False)) for alias, values in columns.items()}
+    return intervals, pd.DataFrame(ready, pd.RangeIndex(len(intervals.start)), copy=False)
 
 
 def unit_mean(weights: NDArray[Any], data: VisitData) -> NDArray[Any]:

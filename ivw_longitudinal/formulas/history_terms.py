@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,21 +15,46 @@ import pandas as pd
 from ..data.visit_data import VisitData
 from ..errors import DataError, ModelError, listing, warn
 from ..expressions.coding import codes
-from ..expressions.evaluation import evaluate
+from ..expressions.evaluation import CALLABLE, evaluate, guarded
 from ..files.labels import Labels
 from ..files.names import match_column
-from .columns import alias_frame, as_numbers, check_finite, recorded_visits
-from .intervals import Intervals
+from ..numerics import Array
+from ..validation import check_integer, check_positive, is_number
+from .columns import as_numbers
+from .intervals import Intervals, moments
+from .past import Timeline, recorded_values, visit_times
 
 
 @dataclass(frozen=True)
 class Past:
-    """What a term is evaluated on. `frame` has each interval's baseline columns, by alias."""
+    """What terms are evaluated on. `subjects` has each subject's baseline columns, by alias."""
 
     data: VisitData
-    intervals: Intervals
-    frame: pd.DataFrame
+    subjects: pd.DataFrame
     aliases: Mapping[str, Any]
+
+    def records(self, call: HistoryCall) -> Timeline:
+        """The records of a call's argument."""
+        return recorded_values(str(call.value), call.columns, call.as_is, call.text, self.data)
+
+    @cached_property
+    def _times(self) -> Array:
+        return np.unique(np.append(self.data.times, self.data.end))
+
+    def later(self, subject: Array, time: Array, by: float) -> Array:
+        """Moments some time later. One that only rounding parts from a visit is put on it."""
+        time, known = time + by, self._times
+        slack = 1e-12 * max(abs(known[0]), abs(known[-1]))
+        nearest = known[np.minimum(known.searchsorted(time - slack), len(known) - 1)]
+        return moments(subject, np.where(abs(nearest - time) <= slack, nearest, time))
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A step function: the moments at which it changes, and its values on intervals cut there."""
+
+    cuts: Sequence[Array]
+    on: Callable[[Intervals], Any]
 
 
 @dataclass(frozen=True)
@@ -35,7 +62,7 @@ class HistoryTerm:
     """A function of the past. Its argument ``x``, if it has one, is an expression of records."""
 
     usage: str
-    values: Callable[[HistoryCall, Past], Any]
+    steps: Callable[[HistoryCall, Past], Steps]
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     keeps_category: bool = False
@@ -63,38 +90,72 @@ class HistoryCall:
     settings: dict[str, str] = field(default_factory=dict)
     labels: Labels | None = None
 
+    def setting(self, name: str, default: Any = None) -> Any:
+        """An argument that is one value for everyone."""
+        if name not in self.settings:
+            return default
+        return guarded(lambda: eval(self.settings[name], dict(CALLABLE)), self.text, {})
 
-def _last(call: HistoryCall, past: Past) -> pd.Series:
-    """The latest recorded value among the subject's visits so far."""
-    data, seen, before = past.data, past.intervals.seen, past.intervals.before
-    recorded = recorded_visits(call.columns, data)[data.order]
-    rows = data.order[recorded]
-    if not len(rows):
-        raise DataError(f"In {call.text}, {listing(call.columns.values())} is never recorded.")
-    inputs = alias_frame(call.columns, call.as_is, data, rows)
-    values = evaluate(str(call.value), inputs, call.text, call.columns)
-    if values.dtype.kind in "iufb":
-        values = values.astype(float)
-        check_finite(values.to_numpy(), call.text, data, rows)
-    if len(rows) < data.n_visits:
-        running = np.append(0, np.cumsum(recorded))
-        seen, before = running[seen], running[before]
-    result = pd.Series(values.array.take(seen - 1), copy=False)
-    return _with_initial(result, seen == before, call, past)
+    def breaks(self) -> list[float]:
+        """Its increasing breaks."""
+        breaks = np.atleast_1d(self.setting("breaks")).tolist()
+        if not (breaks and all(map(is_number, breaks)) and (np.diff(breaks) > 0).all()):
+            raise ModelError(
+                f"In {self.text}, breaks must be increasing numbers, such as [90, 365]."
+            )
+        return breaks
 
 
-def _with_initial(result: pd.Series, blank: Any, call: HistoryCall, past: Past) -> pd.Series:
+def _last(call: HistoryCall, past: Past) -> Steps:
+    """The latest recorded value, or one of those before it."""
+    records, lag = past.records(call), call.setting("lag", 1)
+    check_integer(f"In {call.text}, lag", lag, 1)
+    values = records.values
+    assert values is not None
+    same = (np.diff(records.subject) == 0) & (np.diff(records.time) == 0)
+    if same.any() and (clash := same & (np.diff(pd.factorize(values)[0]) != 0)).any():
+        raise DataError(
+            f"{call.text} has several values at one time for subjects "
+            f"{listing(past.data.ids[records.subject[1:][clash]])}. Keep one record of each time; "
+            "or, for whether something has happened, write I(n_events(x) > 0)."
+        )
+
+    def on(intervals: Intervals) -> pd.Series:
+        first, unknown = records.so_far(intervals)
+        result = pd.Series(values.array.take(np.maximum(unknown - lag, 0)), copy=False)
+        return _with_initial(result, unknown - first < lag, intervals, call, past)
+
+    return Steps(records.cuts, on)
+
+
+def _mean_so_far(call: HistoryCall, past: Past) -> Steps:
+    records = past.records(call)
+    values = pd.Series(as_numbers(records.values, call.text))
+    totals = values.groupby(records.subject).cumsum().to_numpy()
+
+    def on(intervals: Intervals) -> pd.Series:
+        first, unknown = records.so_far(intervals)
+        means = pd.Series(totals[unknown - 1] / np.maximum(unknown - first, 1))
+        return _with_initial(means, unknown == first, intervals, call, past)
+
+    return Steps(records.cuts, on)
+
+
+def _with_initial(
+    result: pd.Series, blank: Any, intervals: Intervals, call: HistoryCall, past: Past
+) -> pd.Series:
     """Fill in the intervals before anything is recorded."""
     if not blank.any():
         return result
     if "initial" not in call.settings:
-        subjects = past.data.ids[past.intervals.subject[blank]]
+        subjects = past.data.ids[intervals.subject[blank]]
         raise DataError(
             f"{call.text} has no value while subjects {listing(subjects)} are at "
             "risk, before it is first recorded. Give a starting value, as in "
             f"{call.text[:-1]}, initial=0), or let risk start at a visit that records it."
         )
-    initial = evaluate(call.settings["initial"], past.frame[blank], call.text, past.aliases)
+    baseline = past.subjects.iloc[intervals.subject[blank]].set_axis(result.index[blank])
+    initial = evaluate(call.settings["initial"], baseline, call.text, past.aliases)
     numeric, first = result.dtype.kind == "f", initial.iloc[0]
     if call.labels is not None:
         initial = codes(initial, call.labels.names, call.labels.codes)
@@ -115,11 +176,80 @@ def _with_initial(result: pd.Series, blank: Any, call: HistoryCall, past: Past) 
     return result
 
 
-def _n_visits(call: HistoryCall, past: Past) -> Any:
-    return (past.intervals.seen - past.intervals.before).astype(float)
+def _count(records: Timeline, call: HistoryCall, past: Past) -> Steps:
+    within = call.setting("within")
+    check_positive(f"In {call.text}, within", within)
+    expiry = None if within is None else past.later(records.subject, records.time, within)
+
+    def on(intervals: Intervals) -> Array:
+        first, unknown = records.so_far(intervals)
+        return 1.0 * (unknown - (first if expiry is None else intervals.reached(expiry)))
+
+    return Steps([*records.cuts, *([] if expiry is None else [expiry])], on)
+
+
+def _n_events(call: HistoryCall, past: Past) -> Steps:
+    """The number of records in which the argument is true, not zero, or any category."""
+    records = past.records(call)
+    assert records.values is not None
+    counted = (records.values != 0).to_numpy()
+    return _count(Timeline(records.subject[counted], records.time[counted]), call, past)
+
+
+def _bands(level: Array, breaks: list[float]) -> pd.Categorical:
+    inner = [f"{low:g} to {high:g}" for low, high in pairwise(breaks)]
+    labels = [f"up to {breaks[0]:g}", *inner, f"over {breaks[-1]:g}"]
+    return pd.Categorical.from_codes(
+        level, labels if len(set(labels)) == len(labels) else [*map(str, breaks), "over"]
+    )
+
+
+def _since_last(call: HistoryCall, past: Past) -> Steps:
+    """The band of the time since the last visit, or since entry before any."""
+    data, visits, breaks = past.data, visit_times(past.data), call.breaks()
+    check_positive(f"In {call.text}, the first break", breaks[0])
+    subject, time = (
+        np.append(visits.subject, np.arange(data.n_subjects)),
+        np.append(visits.time, data.entry),
+    )
+    following = np.append(np.where(np.diff(visits.subject) == 0, visits.time[1:], np.inf), np.inf)
+    first_visit = np.full(data.n_subjects, np.inf)
+    np.minimum.at(first_visit, visits.subject, visits.time)
+    passed = [past.later(subject, time, gap) for gap in breaks]
+
+    def on(intervals: Intervals) -> pd.Categorical:
+        first, unknown = visits.so_far(intervals)
+        anchor = np.where(unknown > first, unknown - 1, len(visits.time) + intervals.subject)
+        return _bands(
+            np.sum([keys.imag[anchor] <= intervals.start for keys in passed], axis=0), breaks
+        )
+
+    return Steps([keys[keys.imag < np.append(following, first_visit)] for keys in passed], on)
+
+
+def _period(call: HistoryCall, past: Past) -> Steps:
+    breaks, everyone = call.breaks(), np.arange(past.data.n_subjects)
+    cuts = [past.later(everyone, 0.0 * everyone, time) for time in breaks]
+    edges = np.array([keys.imag[0] for keys in cuts])
+    return Steps(
+        cuts, lambda intervals: _bands(edges.searchsorted(intervals.start, "right"), breaks)
+    )
 
 
 HISTORY_TERMS = {
-    "last": HistoryTerm("last(x) or last(x, initial=0)", _last, ("x",), ("initial",), True),
-    "n_visits": HistoryTerm("n_visits()", _n_visits),
+    "last": HistoryTerm(
+        "last(x), with initial=0 or lag=2 if you like", _last, ("x",), ("initial", "lag"), True
+    ),
+    "mean_so_far": HistoryTerm("mean_so_far(x, initial=0)", _mean_so_far, ("x",), ("initial",)),
+    "n_visits": HistoryTerm(
+        "n_visits() or n_visits(within=365)",
+        lambda call, past: _count(visit_times(past.data), call, past),
+        (),
+        ("within",),
+    ),
+    "n_events": HistoryTerm(
+        "n_events(x) or n_events(x, within=365)", _n_events, ("x",), ("within",)
+    ),
+    "since_last": HistoryTerm("since_last(breaks=[90, 365])", _since_last, ("breaks",)),
+    "period": HistoryTerm("period(breaks=[90, 365])", _period, ("breaks",)),
 }

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..data.visit_data import VisitData
+from ..numerics import Array
+
+
+def moments(subject: Array, time: Array) -> Array:
+    """Keys that sort by subject and then by time, exactly: NumPy orders complex numbers so."""
+    keys = np.empty(len(time), dtype=complex)
+    keys.real, keys.imag = subject, time
+    return keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +27,44 @@ class Intervals:
     time, those from `before` up to `seen` are the subject's own so far.
     """
 
-    subject: NDArray[Any]
-    start: NDArray[Any]
-    stop: NDArray[Any]
-    visit: NDArray[Any]
-    before: NDArray[Any]
-    seen: NDArray[Any]
+    subject: Array
+    start: Array
+    stop: Array
+    visit: Array
+    before: Array
+    seen: Array
+
+    @cached_property
+    def keys(self) -> Array:
+        """The moments at which they start."""
+        return moments(self.subject, self.start)
+
+    def reached(self, keys: Array) -> Array:
+        """For each interval, how many of some sorted moments come no later than its start."""
+        return np.cumsum(np.bincount(self.keys.searchsorted(keys), minlength=len(self.keys) + 1))[
+            :-1
+        ]
+
+    def split(self, cuts: Sequence[Array]) -> Intervals:
+        """Cut the intervals at some moments. Those outside the time at risk do nothing."""
+        if not cuts:
+            return self
+        keys = np.sort(np.concatenate(cuts), kind="stable")
+        keys = keys[np.diff(keys, prepend=-1) != 0]
+        parent = self.keys.searchsorted(keys) - 1
+        inside = (
+            (parent >= 0) & (self.subject[parent] == keys.real) & (keys.imag < self.stop[parent])
+        )
+        times, parent = keys.imag[inside], parent[inside]
+        source = np.repeat(
+            np.arange(len(self.start)), np.bincount(parent, minlength=len(self.start)) + 1
+        )
+        start, stop, visit = self.start[source], self.stop[source], self.visit[source]
+        ending = parent + np.arange(len(parent))
+        stop[ending], start[ending + 1], visit[ending] = times, times, -1
+        return Intervals(
+            self.subject[source], start, stop, visit, self.before[source], self.seen[source]
+        )
 
 
 def risk_intervals(data: VisitData, closed: bool) -> Intervals:

@@ -42,8 +42,8 @@ class Rewriter(ColumnRewriter):
         text = unparse(node, self._quoted)
         if not self.allow_history:
             raise ModelError(
-                f"{text} is history. It belongs in a visit or censoring formula, and not inside "
-                "another last(...)."
+                f"{text} is history. It belongs in a visit, censoring or measurement formula, and "
+                "not inside another history term."
             )
         known = next((alias for alias, call in self.history.items() if call.text == text), None)
         if known:

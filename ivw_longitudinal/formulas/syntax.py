@@ -44,6 +44,11 @@ def _outline(text: str) -> str:
     return masked
 
 
+def right_side(formula: str) -> str:
+    """What follows the tilde."""
+    return formula[_outline(formula).find("~") + 1 :]
+
+
 def _check_terms(text: str) -> None:
     outline = _outline(text)
     if match := re.search(r"\|+\s*([\w.]*)", outline):

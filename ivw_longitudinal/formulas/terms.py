@@ -49,6 +49,8 @@ def _spread_wrappers(text: str) -> str:
     masked = QUOTED.sub(lambda match: "_" * len(match[0]), text)
     for match in reversed(list(re.finditer(r"(?<![\w.])(constant|from_zero)\s*\(", masked))):
         if (close := closing(masked, match.end() - 1)) is not None:
+            if re.search(r"\b(constant|from_zero)\s*\(", masked[match.end() : close]):
+                raise ModelError(f"In {text!r}, a term can be in constant or from_zero, not both.")
             terms = _parse("0 + " + text[match.end() : close])
             if not isinstance(terms, SimpleFormula) or not len(terms):
                 raise ModelError(f"In {text!r}, {match[1]}(...) must hold one or more terms.")
@@ -101,6 +103,7 @@ class Terms:
         *,
         history: bool = False,
         learn: bool = True,
+        timeless: bool = True,
     ):
         self.formula = formula
         self.rewriter = Rewriter(available, labels, allow_history=history, learn=learn)
@@ -118,7 +121,9 @@ class Terms:
         if history:  # the baseline intensity is the intercept, whatever the formula says
             self._terms[Term([Factor("1", eval_method="literal")])] = ("1", {}, set())
         for term in parsed:
-            self._add(term, history)
+            # A baseline that is free in time holds the periods themselves already.
+            if not (history and timeless and all(_unwrap(f, "period") for f in term.factors)):
+                self._add(term, history)
         if not self._terms:
             raise ModelError(f"The formula {formula!r} has no terms.")
         self._spec: Any = formulaic.ModelSpec(

@@ -40,27 +40,40 @@ class Prior:
 
     def covariance(self, precision: Array) -> Array:
         """That of u given the data."""
-        return invert(self.columns.T @ precision @ self.columns + np.diag(self.penalised * 1.0))[0]
+        matrix = self.columns.T @ precision @ self.columns + np.diag(self.penalised * 1.0)
+        scale = np.sqrt(abs(np.outer(matrix.diagonal(), matrix.diagonal())))
+        free = np.ix_(~self.penalised, ~self.penalised)
+        invert(matrix[free] + matrix[free].T)  # which says if the free directions are not fixed
+        return np.linalg.inv(matrix / scale) / scale
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """The prior, a rougher one for a pilot, and the working covariance Σ."""
+    """The prior, a rougher one for a pilot, the working covariance Σ, and G Σ⁻¹."""
 
     prior: Prior
     pilot: Prior
     noise: Array
+    mixing: Array
 
 
-def _first_fit(equations: NormalEquations, derivative: int) -> Array:
+def _first_fit(equations: NormalEquations, polynomial: Array) -> Array:
     """A lightly smoothed fit, for its residuals."""
-    steps = np.diff(np.eye(equations.rows.space.size), derivative, axis=0)
+    bends = np.eye(len(polynomial)) - polynomial @ np.linalg.pinv(polynomial)
+    steps = np.diff(bends, polynomial.shape[1], axis=0)
     penalty = np.zeros_like(equations.gram)
     for index in equations.parameter_of[equations.varying]:
         diagonal = equations.gram.diagonal()[index]
         typical = np.median(diagonal) + 1e-3 * diagonal.mean()
         penalty[np.ix_(index, index)] = steps.T @ steps * typical / 10
-    return equations.invert(penalty) @ equations.rhs
+    theta = equations.invert(penalty) @ equations.rhs
+    # What that leaves of a strong signal would pass for noise.
+    closer = equations.invert(penalty / 1e4) @ equations.rhs
+    left, moved = equations.value - equations.weight * equations.fitted(theta), closer - theta
+    used = equations.weight > 0
+    total = left[used] @ (left[used] / equations.weight[used])
+    few = equations.size > used.sum() / 10
+    return closer if not few and moved @ equations.gram @ moved > total / 3 else theta
 
 
 def choose_smoother(
@@ -68,7 +81,7 @@ def choose_smoother(
 ) -> Smoother:
     """Average over each term's priors, given what the others' leave uncertain."""
     family = CurvaturePriors(equations.rows.space, derivative, bulk)
-    noise = score_covariance(equations, _first_fit(equations, derivative), bulk)
+    noise = score_covariance(equations, _first_fit(equations, family.polynomial), bulk)
     mixing, varying = equations.gram @ precision_of(noise), np.flatnonzero(equations.varying)
     precision, pull = mixing @ equations.gram, mixing @ equations.rhs
     free = [
@@ -89,22 +102,22 @@ def choose_smoother(
             left = precision[own, own] - through[own] @ across[own].T + back @ through[own, mine].T
             felt = pull[own] - across[own] @ mean + back @ mean[mine]
             roots[j], rougher[j] = family.average((left + left.T) / 2, felt, free[j])
-    return Smoother(Prior.of(free, roots), Prior.of(free, rougher), noise)
+    return Smoother(Prior.of(free, roots), Prior.of(free, rougher), noise, mixing)
 
 
 class AdaptiveSolution(Solution):
-    """The estimate under a smoother. Its methods hold the prior and Σ fixed."""
+    """The estimate under a smoother. Its methods hold the smoother fixed."""
 
     tolerance = 1e-4
 
     def __init__(self, equations: NormalEquations, smoother: Smoother):
         self.smoother, prior = smoother, smoother.prior
-        self._mixing = equations.gram @ precision_of(smoother.noise)
+        self._mixing = smoother.mixing
         self._precision = self._mixing @ equations.gram
         through = prior.columns @ prior.covariance(self._precision)
         gain = through @ (prior.columns.T @ self._mixing)
-        # Were θ = columns × u, the estimate would miss it by bias × u.
-        self.bias = -through * prior.penalised
+        # Were θ = columns × u, the estimate would miss it by this times u.
+        self._bias = -through * prior.penalised
         self._free = prior.columns[:, ~prior.penalised]
         super().__init__(equations, gain, gain @ equations.rhs)
 
@@ -128,17 +141,22 @@ class AdaptiveSolution(Solution):
         miss = rough - self.gain @ gram @ rough
         # Neighbouring coefficients are averaged, so that the allowance is smooth in time.
         lag = np.subtract.outer(*[np.linspace(0, 1, space.size)] * 2)
-        values, near = space.dense(space.centres), np.exp(-0.5 * (lag / _NEAR) ** 2)
+        # The pilot is read where there are visits: between waves it may swing freely.
+        times = np.unique(equations.rows.time[equations.noise > 0])
+        nearest = times[((times[1:] + times[:-1]) / 2).searchsorted(space.centres)]
+        values, near = space.dense(nearest), np.exp(-0.5 * (lag / _NEAR) ** 2)
         extra = np.zeros_like(gram)
         for index in equations.parameter_of[equations.varying]:
             local = values @ miss[index]
-            size = near @ (local @ equations.rhs) ** 2 / near.sum(axis=1)
-            noise = near @ np.sum(local @ self.smoother.noise * local, axis=1) / near.sum(axis=1)
-            clarity = (size / np.maximum(noise, 1e-300)) ** 2
+            noise = np.sum(local @ self.smoother.noise * local, axis=1)
+            mass = near / (noise + np.median(noise) + 1e-300)
+            mass /= mass.sum(axis=1, keepdims=True)
+            size = mass @ (local @ equations.rhs) ** 2
+            clarity = np.minimum(size / (mass @ noise + 1e-300), 1e6) ** 2
             sd = np.sqrt(_ALLOWANCE * size * clarity / (clarity + _CLEAR**2))
             sd *= self.smoother.prior.columns[index].any(axis=1)
             extra[np.ix_(index, index)] = np.outer(sd, sd) * np.sqrt(np.sqrt(near))
         # Smoothing moves nothing in the directions that the prior leaves free.
         across = self._precision @ self._free
         rest = np.eye(len(gram)) - self._free @ np.linalg.solve(self._free.T @ across, across.T)
-        return self.bias @ self.bias.T + rest @ extra @ rest.T
+        return self._bias @ self._bias.T + rest @ extra @ rest.T

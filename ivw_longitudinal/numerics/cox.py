@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +35,8 @@ class CoxFit:
     """A fitted Cox model. Results per interval are in the order of the input.
 
     The likelihood has one factor per event time under Breslow's rule, and one per event under
-    Efron's. `event_weight` weighs each event without changing the risk sets.
+    Efron's. `event_weight` weighs each event without changing the risk sets. `ridge` is each
+    coefficient's prior precision, and `start` a first guess.
     """
 
     def __init__(
@@ -45,6 +46,8 @@ class CoxFit:
         names: Sequence[str],
         ties: str = "breslow",
         event_weight: Array | None = None,
+        ridge: Array | None = None,
+        start: Array | None = None,
     ):
         self.sets, self.names = sets, list(names)
         self._x = np.empty((x.shape[1], len(x)))
@@ -56,6 +59,8 @@ class CoxFit:
         self._scale = np.where(spread > 1e-13 * abs(self._centre), spread, np.inf)
         self._x /= self._scale[:, None]
 
+        self._ridge = np.zeros(len(self._x)) if ridge is None else ridge / self._scale**2
+        self._start = np.zeros(len(self._x)) if start is None else start * spread
         self._weight = np.zeros(len(x))
         self._weight[sets.events] = (
             1 if event_weight is None else event_weight[sets.order[sets.events]]
@@ -107,6 +112,7 @@ class CoxFit:
         loglik = -np.inf
         if denominator.min() > 1e-290:
             loglik = self._weight @ log_risk - self._mass @ np.log(denominator)
+            loglik -= self._ridge @ coef**2 / 2
         return State(coef, float(loglik), log_risk, shift, risk, denominator, exact)
 
     def _fill_means(self, means: Array, state: State) -> None:
@@ -124,11 +130,11 @@ class CoxFit:
         return weighted_gram(self._x, self._accumulate(mass, state)) - weighted_gram(means, mass)
 
     def _maximise(self) -> tuple[State, Array, Array]:
-        state, initial = self._evaluate(np.zeros(len(self._x))), np.zeros(0)
+        state, initial = self._evaluate(self._start), np.zeros(0)
         means = np.empty((len(self._x), len(state.denominator)))
         for iteration in range(_MAX_ITERATIONS):
             self._fill_means(means, state)
-            information = self._curvature(1.0, state, means)
+            information = self._curvature(1.0, state, means) + np.diag(self._ridge)
             if not self.names:
                 return state, means, information
             if iteration == 0:
@@ -142,7 +148,7 @@ class CoxFit:
                     f"The Cox coefficient of {listing(names)} diverges to infinity: it separates "
                     "those with an event from those without. Drop the term or merge rare levels."
                 )
-            step = np.linalg.solve(information, self._score(means))
+            step = np.linalg.solve(information, self._score(means) - self._ridge * state.coef)
             if abs(step).max() < 1e-10 * (1 + abs(state.coef).max()):
                 return state, means, information
             state = self._advance(state, step)
@@ -207,22 +213,38 @@ class CoxFit:
             mean = self._by_time(mean * self._mass) / self._events
         return (self._x[j, sets.events] - mean[sets.event_time]) * self._weight[sets.events]
 
+    def centred_at_events(self) -> Array:
+        """Each event's terms, less their mean under the fitted intensity; (event, term)."""
+        weight = self._weight[self.sets.events]
+        return self.schoenfeld().T / np.where(weight > 0, weight, 1)[:, None]
+
     def schoenfeld(self) -> Array:
         """Schoenfeld residuals, (term, event), with events in the order of `sets.events`."""
         residuals = np.array([self._schoenfeld(j) for j in range(len(self._x))])
         return residuals.reshape(len(self._x), len(self.sets.events)) * self._scale[:, None]
 
+    def _centred_exposure(self) -> Iterator[Array]:
+        expected = self._accumulate(self._mass, self._state)
+        for column, mean in zip(self._x, self._means, strict=True):
+            yield column * expected - self._accumulate(self._mass * mean, self._state)
+
+    def centred_exposure(self) -> Array:
+        """The slope of each interval's cumulative intensity in each coefficient."""
+        slopes = [self._unsort(values) for values in self._centred_exposure()]
+        return np.reshape(slopes, self._x.shape).T * self._scale
+
+    def influence(self, cluster: Array, count: int) -> Array:
+        """The slope of the coefficients in each cluster's case weight, (cluster, term)."""
+        cluster, scores = cluster[self.sets.order], np.empty((len(self._x), count))
+        for j, exposure in enumerate(self._centred_exposure()):
+            exposure[self.sets.events] -= self._schoenfeld(j)
+            scores[j] = -np.bincount(cluster, exposure, count)
+        return (self._variance @ scores).T / self._scale
+
     def robust_covariance(self, cluster: Array) -> Array:
         """The sandwich covariance, with intervals clustered."""
-        cluster, expected = cluster[self.sets.order], self._accumulate(self._mass, self._state)
-        scores = np.empty((len(self._x), cluster.max() + 1))
-        for j, column in enumerate(self._x):
-            residual = self._accumulate(self._mass * self._means[j], self._state)
-            residual -= column * expected
-            residual[self.sets.events] += self._schoenfeld(j)
-            scores[j] = np.bincount(cluster, residual)
-        influence = self._variance @ scores / self._scale[:, None]
-        return influence @ influence.T
+        influence = self.influence(cluster, cluster.max() + 1)
+        return influence.T @ influence
 
     def proportionality(self, groups: Sequence[Sequence[int]]) -> Array:
         """Score statistics for a linear trend in time, for each group of coefficients."""

@@ -52,6 +52,7 @@ def satterthwaite(solution: Solution, unit: Array, contrasts: Array, left_out: b
 
 def nearest_freedom(contrasts: Array, probes: Array, freedom: Array, covariance: Array) -> Array:
     """The degrees of freedom of any contrasts, from the probes that they most resemble."""
+    covariance = covariance / (covariance.max() or 1.0)
     across = covariance @ probes.T
     variance = np.sum(contrasts @ covariance * contrasts, axis=1)[:, None] * np.sum(
         probes * across.T, axis=1

@@ -48,16 +48,23 @@ def band_multiplier(factor: Array, level: float) -> float:
 
 
 def quadratic_test(
-    values: Array, factor: Array, freedom: Array | None = None
+    values: Array, factor: Array, freedom: Array | None = None, say: Array | None = None
 ) -> tuple[float, float]:
     """The mean squared z-score of the values, and its p-value if their true values are zero."""
     se = np.linalg.norm(factor, axis=1)
     live = se > 1e-9 * se.max()
     if not live.any():
         return 0.0, 1.0
-    z = values[live] / se[live]
-    statistic = float(np.mean((z if freedom is None else as_normal(z, freedom[live])) ** 2))
-    weights = np.linalg.svd(factor[live] / se[live, None], compute_uv=False) ** 2 / live.sum()
+    z, say = values[live] / se[live], (np.ones(len(se)) if say is None else say)[live]
+    statistic = float(
+        np.average((z if freedom is None else as_normal(z, freedom[live])) ** 2, weights=say)
+    )
+    weights = (
+        np.linalg.svd(
+            factor[live] * (np.sqrt(say / say.sum()) / se[live])[:, None], compute_uv=False
+        )
+        ** 2
+    )
     return statistic, _chi_square_mixture(statistic, weights[weights > 1e-9])
 
 

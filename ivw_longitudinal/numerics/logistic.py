@@ -1,12 +1,12 @@
-"""Weighted logistic regression."""
+"""Logistic regression: weighted and penalised, or of several levels."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, log_softmax
 
 from . import Array
-from .solves import weighted_gram
+from .solves import invert, weighted_gram
 
 
 def fit_logistic(x: Array, y: Array, weight: Array, penalty: Array) -> tuple[Array, Array] | None:
@@ -30,4 +30,36 @@ def fit_logistic(x: Array, y: Array, weight: Array, penalty: Array) -> tuple[Arr
         while (trial := loss(coef + step)) > current + 1e-12 * abs(current):
             step /= 2
         coef, current = coef + step, trial
+    return None
+
+
+def fit_multinomial(x: Array, level: Array) -> tuple[Array, Array, Array] | None:
+    """The coefficients of each level against level 0, the chances and the information.
+
+    None if there is no finite maximum.
+    """
+    count, columns = level.max(), np.ascontiguousarray(x.T)
+    outcome, coef = level[:, None] == np.arange(1, count + 1), np.zeros((count, x.shape[1]))
+
+    def log_chances(trial: Array) -> Array:
+        return log_softmax(np.column_stack([np.zeros(len(x)), x @ trial.T]), axis=1)
+
+    rows, current = np.arange(len(x)), log_chances(coef)
+    for _ in range(40):
+        chance = np.exp(current[:, 1:])
+        blocks = [
+            [weighted_gram(columns, chance[:, a] * ((a == b) - chance[:, b])) for b in range(count)]
+            for a in range(count)
+        ]
+        information: Array = np.block(blocks)
+        try:
+            step = (invert(information)[0] @ ((outcome - chance).T @ x).ravel()).reshape(coef.shape)
+        except np.linalg.LinAlgError:
+            return None
+        if abs(x @ step.T).max() < 1e-9:
+            return coef, np.exp(current), information
+        floor = current[rows, level].sum() * (1 + 1e-12)
+        while (current := log_chances(coef + step))[rows, level].sum() < floor:
+            step /= 2
+        coef = coef + step
     return None

@@ -24,6 +24,8 @@ class NormalEquations:
     """
 
     independent = True
+    # Whether `noise` follows the variance through time already, as a family's does.
+    known_variance = False
 
     def __init__(
         self,
@@ -88,9 +90,10 @@ class NormalEquations:
         other.weight = self.noise
         return other
 
-    def noise_gram(self) -> Array:
-        """The sum of those covariances."""
+    def noise_gram(self, variance: Array | float = 1.0) -> Array:
+        """The sum of those covariances, were the rows' errors to have some variances."""
         other, blocks = self.for_noise(), self.rows.blocks(len(self._pairs[0]) + 30, 1)
+        other.weight = other.weight * variance
         return self.unpack(np.asarray(sum(other._packed(block, pooled=True) for block in blocks)))[
             0
         ]
@@ -142,6 +145,13 @@ class NormalEquations:
         return np.concatenate(
             [self._project(values[self.rows.rows(block)], block) for block in self._light_blocks]
         )
+
+    def project_all(self, values: Array) -> Array:
+        """Σ value × z over all rows."""
+        parts = (
+            self._project(values[self.rows.rows(b)], b, pooled=True) for b in self._light_blocks
+        )
+        return np.concatenate(list(parts)).sum(axis=0)
 
     def scores(self, theta: Array) -> Array:
         """Each subject's bᵢ - Gᵢ θ."""
@@ -220,7 +230,7 @@ class CorrelatedEquations(NormalEquations):
         """Under the model, each Gᵢ is the covariance of bᵢ."""
         return self
 
-    def noise_gram(self) -> Array:
+    def noise_gram(self, variance: Array | float = 1.0) -> Array:
         """The sum of those covariances."""
         return self.gram
 

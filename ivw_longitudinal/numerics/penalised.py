@@ -53,6 +53,11 @@ class Solution(ABC):
         diagonal = np.einsum("ij,ji->i", self.gain, self.equations.gram)
         return np.add.reduceat(diagonal, self.equations.starts[:-1])
 
+    def unsmoothing(self) -> Array:
+        """The matrix that takes θ to what it would be under a far weaker penalty."""
+        weaker, kept = 1e3, self.gain @ self.equations.gram
+        return weaker * np.linalg.inv(np.eye(len(kept)) + (weaker - 1) * kept)
+
     def influence(self) -> Array:
         """The derivative of θ in each subject's multiplier."""
         return self.scores @ self.gain.T

@@ -21,16 +21,34 @@ def precision_of(covariance: Array) -> Array:
     return np.linalg.inv(scaled) / np.outer(scale, scale)
 
 
+def _variance_over_time(equations: NormalEquations, theta: Array) -> Array:
+    """Each row's variance relative to the usual one; 1 unless it clearly changes with time."""
+    time, used = equations.rows.time, equations.noise > 0
+    squares = (equations.value - equations.weight * equations.fitted(theta))[used] ** 2
+    squares /= np.maximum(equations.noise[used], 1e-300)
+    if equations.known_variance or not squares.any():
+        return np.ones(len(time))
+    squares, seen = squares / squares.mean(), time[used]
+    edges = np.unique(np.quantile(seen, [0, 0.06, 0.15, 0.3, 0.5, 0.75], method="lower"))
+    band = edges[int((seen == edges[0]).sum() < 20) :].searchsorted(seen)
+    counts = np.bincount(band)
+    means, middle = (np.bincount(band, v)[counts > 0] / counts[counts > 0] for v in (squares, seen))
+    logs = np.log(np.maximum(means, 1e-4))
+    # Twice the chance variation is taken off, since a subject's residuals go together.
+    chance = 2 * np.sum(squares.var() / counts[counts > 0])
+    return np.exp(np.interp(time, middle, logs) * max(0, 1 - chance / max(logs @ logs, 1e-12)))
+
+
 def score_covariance(equations: NormalEquations, theta: Array, bulk: float) -> Array:
     """The mixture of independent noise and subjects' own curves that best fits the scores."""
-    scores, parts = equations.scores(theta), [equations.noise_gram()]
+    scores, parts = equations.scores(theta), [equations.gram]
     observed = scores.T @ scores
     if equations.independent:
-        parts.append(equations.gram)
-        low = equations.rows.space.span[0]
+        variance, low = _variance_over_time(equations, theta), equations.rows.space.span[0]
+        parts.insert(0, equations.noise_gram(variance))
         angle = np.pi * np.minimum((equations.rows.time - low) / (bulk - low), 1)
         for k in range(3):
-            shared = equations.project(equations.weight * np.cos(k * angle))
+            shared = equations.project(equations.weight * np.sqrt(variance) * np.cos(k * angle))
             parts.append(shared.T @ shared)
     stack, sizes = np.array(parts), np.eye(len(parts))[0]
     floor = 0.0
@@ -44,6 +62,6 @@ def score_covariance(equations: NormalEquations, theta: Array, bulk: float) -> A
         root = np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-9 * np.eye(len(parts)))
         sizes = nnls(root.T, np.linalg.solve(root, target / scale))[0] / scale
         if not round_:
-            floor = max(0.02 * target[0] / gram[0, 0], 1e-100)
+            floor = max(0.02 * target[0] / gram[0, 0], 1e-24 * np.max(theta**2), 1e-250)
         sizes[0] = max(sizes[0], floor)
     return np.tensordot(sizes, stack, 1)

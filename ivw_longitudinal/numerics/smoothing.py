@@ -19,7 +19,7 @@ _BOUNDS = (-12.0, 16.0)
 _STARTS = np.arange(-8.0, 13.0, 4.0)
 # Past this a curve is a polynomial to rounding error, and the solve would lose the rest.
 _LARGEST = 1e10
-# The constants of the allowance for bias under "cv", chosen by simulation.
+# The constants of the marginal likelihood and of the allowance for bias, chosen by simulation.
 # A prior holds this many penalised degrees of freedom in play, so no curve collapses to a line.
 _PRIOR = 0.3
 # The marginal likelihood smooths a little less than is best for squared error.
@@ -194,7 +194,7 @@ class Penalties:
         spread = np.sum(solution.gain * (scores.T @ scores))
         return max(float(spread / np.trace(hat)), 1e-300)
 
-    def _by_marginal_likelihood(self) -> Array:
+    def by_marginal_likelihood(self) -> Array:
         """Penalties from a marginal likelihood whose scale is the subject-clustered one."""
         gram, (_, rhs), scale = self.equations.gram, self._about_smoothest(), self.noise_scale
         rank = self.rank - min(_PRIOR, self.rank / 2)
@@ -214,7 +214,7 @@ class Penalties:
         shrink = np.eye(equations.size) - equations.invert(penalty) @ equations.gram
         rhs, total = self._about_smoothest()[1], np.zeros_like(penalty)
         # Cross-validation can flatten a curve so far that a pilot from its penalty stays flat.
-        pilot_base = np.minimum(strength, self._by_marginal_likelihood())
+        pilot_base = np.minimum(strength, self.by_marginal_likelihood())
         for share, weight in _PILOTS:
             bias = shrink @ equations.invert(self.matrix(pilot_base) * share) @ rhs
             total += weight * np.outer(bias, bias)

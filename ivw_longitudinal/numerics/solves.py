@@ -98,3 +98,10 @@ def sum_by(group: Array, values: Array) -> Array:
         return values
     size = len(group)
     return csr_array((np.ones(size), (group, np.arange(size)))) @ values
+
+
+def runs_of(offsets: Array, chosen: Array) -> tuple[Array, Array]:
+    """The rows of some subjects in turn, and the place in `chosen` of each one's subject."""
+    sizes = np.diff(offsets)[chosen]
+    rows = np.repeat(offsets[chosen] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+    return rows, np.repeat(np.arange(len(chosen)), sizes)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from . import Array
-from .solves import subject_blocks, subject_offsets
+from .solves import runs_of, subject_blocks, subject_offsets
 from .splines import SplineSpace
 
 BLOCK_CELLS = 1_000_000
@@ -31,11 +31,7 @@ class SplineRows:
 
     def take(self, subjects: Array) -> tuple[SplineRows, Array]:
         """The rows of some subjects, numbered afresh, and their positions here."""
-        sizes = np.diff(self.offsets)[subjects]
-        rows = np.repeat(self.offsets[subjects] - np.cumsum(sizes) + sizes, sizes) + np.arange(
-            sizes.sum()
-        )
-        owner = np.repeat(np.arange(len(subjects)), sizes)
+        rows, owner = runs_of(self.offsets, subjects)
         return SplineRows(self.space, self.time[rows], owner, len(subjects)), rows
 
     def blocks(self, per_row: int, per_subject: int) -> list[slice]:

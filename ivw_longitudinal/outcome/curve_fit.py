@@ -196,16 +196,21 @@ class CurveFitter:
         def leave_out(unit: Array) -> Array:
             return expand(solution.theta + solution.leave_out(unit))
 
+        def weight_slopes(changes: Array) -> Array:
+            left = equations.value - equations.weight * equations.fitted(solution.theta)
+            pulls = [equations.project_all(left * column) for column in changes.T]
+            return expand(np.reshape(pulls, (-1, equations.size)) @ solution.gain.T)
+
         def freedom(unit: Array, left_out: bool) -> tuple[Array, Array]:
             probes = probe_contrasts(self.design, self.weight, space)
             return probes, satterthwaite(solution, unit, probes @ mapping, left_out)
 
         mapping = expand(np.eye(equations.size)).reshape(equations.size, -1).T
-        bias = prior = None
+        rows = np.maximum(abs(mapping).max(axis=1, keepdims=True), 1e-300)
+        bias, back = None, np.linalg.pinv(mapping / rows) / rows.T
         if isinstance(solution, AdaptiveSolution):
             bias = mapping @ solution.bias_covariance() @ mapping.T
-            prior = mapping @ solution.smoother.prior.columns, mapping @ solution.bias
-        elif self.smoothing == "cv":
+        elif self.smoothing in ("auto", "cv") and smoothed.penalties.roughness.any():
             bias = mapping @ smoothed.penalties.bias_covariance(smoothed.strength) @ mapping.T
         penalty = np.zeros(len(varying))
         penalty[varying] = smoothed.strength / smoothed.penalties.total_weight
@@ -224,6 +229,7 @@ class CurveFitter:
             dataset=table,
             leave_out=leave_out,
             freedom=freedom,
-            prior=prior,
+            unsmoothing=mapping @ solution.unsmoothing() @ back,
+            weight_slopes=weight_slopes if type(equations) is NormalEquations else None,
             **extras,
         )

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..data.visit_data import VisitData
-from ..errors import ConvergenceError, DataError, ModelError
+from ..errors import ConvergenceError, DataError, ModelError, warn
 from ..formulas.design import Design
 from ..links import as_link
 from ..numerics import Array
@@ -82,9 +83,11 @@ class Scoring:
         if not np.isfinite(value).all():
             raise self._diverged()
         weight, x = gain * slope, self.fitter.x
-        return NormalEquations(
+        equations = NormalEquations(
             self.rows, x, design.varying, weight, value, weight * self.fitter.weight
         )
+        equations.known_variance = True
+        return equations
 
     def _deviance(self, eta: Array) -> float:
         mean = self.family.link.inverse(eta + self.design.offset)
@@ -138,39 +141,44 @@ class Scoring:
         return smoothed
 
     def _settle(self, equations: NormalEquations, theta: Array, strength: Array) -> Smoothed:
-        penalties = self.fitter.penalties(equations)
-        for _ in range(_PENALTY_ROUNDS * isinstance(self.fitter.smoothing, str)):
+        fitter, penalties = self.fitter, self.fitter.penalties(equations)
+        auto = fitter.smoothing == "auto"
+        for _ in range((_PENALTY_ROUNDS - auto) * isinstance(fitter.smoothing, str)):
             equations, theta = self._converge(equations, theta, penalties.matrix(strength), 1e-2)
-            smoothed = self.fitter.smooth(equations)
-            if isinstance(smoothed.solution, AdaptiveSolution):
-                return self._settle_adaptive(smoothed, equations.fitted(theta))
-            strength = smoothed.strength
+            strength = (
+                fitter.penalties(equations).by_marginal_likelihood()
+                if auto
+                else fitter.smooth(equations).strength
+            )
+        if auto:
+            equations, theta = self._converge(equations, theta, penalties.matrix(strength), 1e-2)
+            with suppress(np.linalg.LinAlgError, ConvergenceError):
+                return self._adapt(equations, theta)
+            warn(
+                f"{self.design.name} has too little information in places for smoothness to vary "
+                "along time, so each curve has one penalty."
+            )
         equations, theta = self._converge(equations, theta, penalties.matrix(strength), 1e-9)
-        penalties = self.fitter.penalties(equations)
+        penalties = fitter.penalties(equations)
         return Smoothed(penalties, strength, penalties.solve(strength))
 
-    def _settle_adaptive(self, smoothed: Smoothed, eta: Array) -> Smoothed:
-        """Iterate to a fixed point. This smoother has no objective, so steps are only capped."""
-        reach, previous = 2 * (1 + eta.std()), np.inf
-        for round_ in range(_ITERATIONS):
-            solution = smoothed.solution
-            assert isinstance(solution, AdaptiveSolution)
+    def _adapt(self, equations: NormalEquations, theta: Array) -> Smoothed:
+        """Choose the smoother on a plain fit's working response, and solve its equation."""
+        solution, eta = self.fitter.smooth(equations).solution, equations.fitted(theta)
+        if not isinstance(solution, AdaptiveSolution):
+            equations, _ = self._converge(equations, theta, 0 * equations.gram, 1e-9)
+            return self.fitter.smooth(equations)
+        reach, length, previous = 2 * (1 + eta.std()), 1.0, np.inf
+        for _ in range(_ITERATIONS // 2):
             change = solution.equations.fitted(solution.theta) - eta
-            if (size := abs(change).max()) < 1e-8 * (1 + abs(eta).max()):
-                return smoothed
-            change *= min(1 if size < previous else 0.5, reach / size)
-            for _ in range(30):
-                if np.isfinite(self._deviance(eta + change)):
-                    break
-                change /= 2
-            eta, previous = eta + change, size
-            equations = self._equations(eta)
-            choosing = round_ < _PENALTY_ROUNDS - 1
-            smoothed = (
-                self.fitter.smooth(equations)
-                if choosing
-                else self.fitter.under(solution.smoother, equations)
-            )
+            if (size := abs(change).max()) < 1e-7 * (1 + abs(eta).max()):
+                return self.fitter.under(solution.smoother, solution.equations)
+            # There is no objective to descend, so steps are capped, and shortened if they grow.
+            length /= 1 + (size > previous)
+            eta, previous = eta + change * min(length, reach / size), size
+            if length < 0.1 or not np.isfinite(self._deviance(eta)):
+                break
+            solution = AdaptiveSolution(self._equations(eta), solution.smoother)
         raise self._diverged()
 
     def _diverged(self) -> ConvergenceError:

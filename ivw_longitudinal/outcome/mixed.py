@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..data.visit_data import VisitData
-from ..errors import DataError, ModelError
+from ..errors import DataError, ModelError, warn
 from ..formulas.design import Design
 from ..numerics import Array
 from ..numerics.mixed import MixedProblem, fit_covariance
@@ -61,7 +61,16 @@ class FunctionalMixed:
                 "depend on earlier outcomes, so weighting would correct twice and bias it. Leave "
                 "out visits, censoring and weights, or use Augmented, which combines the two."
             )
-        return [fit_mixed(self, design, data) for design in Design.from_formula(self.formula, data)]
+        designs = Design.from_formula(self.formula, data)
+        for design in designs:
+            first = design.y[design.time == data.span[0]]
+            if len(first) >= 10 and not np.ptp(first):
+                warn(
+                    f"{design.name} is {first[0]:g} for everyone at the start, as a change from "
+                    "baseline is. A mixed model has one noise variance, so it misreads those "
+                    "visits. Model the values themselves, with from_zero(...) for a treatment."
+                )
+        return [fit_mixed(self, design, data) for design in designs]
 
 
 def check_mixed_settings(model: Any) -> None:

@@ -23,7 +23,7 @@ from ..numerics import Array
 from ..protocols import FittedOutcome, Weighting
 from ..results.record import Cohort, Components, Outcome, Parameters, Settings, Table, Tables
 from ..weights.checks import check_weights
-from .stages import Weights
+from .stages import Weighted, Weights
 from .uncertainty import Errors
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "formulaic", "statsmodels")
@@ -67,14 +67,8 @@ def parameters_of(
     if errors.left_out or data.clustered:
         probes, freedom = zip(*(_freedom(fit, data, errors.left_out) for fit in fits), strict=True)
         parts |= {"probes": block_diag(*probes), "probe_freedom": np.concatenate(freedom)}
-    if any(fit.prior for fit in fits):
-        priors = [
-            fit.prior or (np.zeros((np.size(fit.curves.coefficients), 1)),) * 2 for fit in fits
-        ]
-        for name, blocks in zip(
-            ("prior_curves", "prior_bias"), zip(*priors, strict=True), strict=True
-        ):
-            parts[name] = block_diag(*blocks)
+    if all(fit.unsmoothing is not None for fit in fits):
+        parts["unsmoothing"] = block_diag(*(fit.unsmoothing for fit in fits))
     return Parameters(estimate, grid, errors.sampling, errors.bias, errors.draws, **parts)
 
 
@@ -84,13 +78,15 @@ def _freedom(fit: FittedOutcome, data: VisitData, left_out: bool) -> tuple[Array
     return np.ones((1, np.size(fit.curves.coefficients))), np.array([len(data.clusters) - 1.0])
 
 
-def outcomes_of(
-    fits: Sequence[FittedOutcome], weights: Weights, data: VisitData
-) -> tuple[Outcome, ...]:
+def outcomes_of(results: Sequence[Weighted], data: VisitData) -> tuple[Outcome, ...]:
     """Describe each outcome's model."""
-    starts = np.cumsum([0, *(np.size(fit.curves.coefficients) for fit in fits)]).tolist()
-    unused = late_entries(data) & (weights.final is not None and weights.final.values == 0)
-    return tuple(_outcome(fit, key, starts[key], unused) for key, fit in enumerate(fits))
+    outcomes, start = [], 0
+    for key, result in enumerate(results):
+        final = result.weights.final
+        unused = np.zeros(data.n_visits, dtype=bool) if final is None else final.values == 0
+        outcomes.append(_outcome(result.fit, key, start, unused & late_entries(data)))
+        start += np.size(result.fit.curves.coefficients)
+    return tuple(outcomes)
 
 
 def _outcome(fit: FittedOutcome, key: int, start: int, unused: Array) -> Outcome:
@@ -121,24 +117,37 @@ def _outcome(fit: FittedOutcome, key: int, start: int, unused: Array) -> Outcome
     )
 
 
-def tables_of(data: VisitData, weights: Weights, fits: Sequence[FittedOutcome]) -> Tables:
+def tables_of(data: VisitData, results: Sequence[Weighted]) -> Tables:
     """Each stage's Datasets. The large ones are made when they are first needed."""
+    first = results[0].weights
+    tables: dict[str, Table] = {"subjects": partial(_subjects, data), **_weight_tables(data, first)}
+    for key, result in enumerate(results):
+        fit, weights = result.fit, result.weights
+        if weights is not first:
+            own = _weight_tables(data, weights, first)
+            tables |= {f"{name}_of_{key}": table for name, table in own.items()}
+        values = np.ones(data.n_visits) if weights.final is None else weights.final.values
+        tables[f"outcome_model_{key}"] = xr.Dataset() if fit.dataset is None else fit.dataset
+        tables[f"covariates_{key}"] = partial(_covariates, data, fit.design)
+        tables[f"residuals_{key}"] = partial(_residuals, data, fit, values)
+    return Tables(tables)
+
+
+def _weight_tables(
+    data: VisitData, weights: Weights, known: Weights | None = None
+) -> dict[str, Table]:
     final = weights.final or Weighting(np.ones(data.n_visits))
     tables: dict[str, Table] = {
-        "subjects": partial(_subjects, data),
         "weights": partial(_weights, data, final, weights),
         "weight_checks": partial(check_weights, final, data),
     }
     for factor, part in weights.factors.items():
-        tables[f"{factor.name}_model"] = xr.Dataset() if part.dataset is None else part.dataset
-        tables[f"{factor.name}_checks"] = part.checks
+        if known is None or known.factors[factor] is not part:
+            tables[f"{factor.name}_model"] = xr.Dataset() if part.dataset is None else part.dataset
+            tables[f"{factor.name}_checks"] = part.checks
     for position, step in enumerate(weights.steps.values(), 1):
         tables[f"step_{position}"] = step.dataset
-    for key, fit in enumerate(fits):
-        tables[f"outcome_model_{key}"] = xr.Dataset() if fit.dataset is None else fit.dataset
-        tables[f"covariates_{key}"] = partial(_covariates, data, fit.design)
-        tables[f"residuals_{key}"] = partial(_residuals, data, fit, final.values)
-    return Tables(tables)
+    return tables
 
 
 def _subjects(data: VisitData) -> xr.Dataset:

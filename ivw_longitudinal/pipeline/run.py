@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..data.visit_data import VisitData
 from ..errors import IVWError, collect_warnings, warn
+from ..formulas.syntax import right_side
 from ..numerics import Array
 from ..outcome.varying import VaryingCoefficient
 from ..parallel import single_threaded
@@ -17,11 +18,13 @@ from ..protocols import OutcomeModel, Uncertainty
 from ..results.coefficients import at
 from ..results.record import Record
 from ..uncertainty.jackknife import Jackknife
-from ..weights.checks import warn_if_dominated
+from .missing import check_missing
 from .recording import cohort_of, outcomes_of, parameters_of, settings_of, tables_of
-from .stages import Stages, fit_outcomes, review_weights, weigh
+from .stages import Stages, fit_stages, review_weights
 from .support import check_support
 from .uncertainty import joint_estimate, quantify
+
+_FEW_CLUSTERS = 15
 
 
 def run(
@@ -35,29 +38,33 @@ def run(
 ) -> Record:
     """Fit every stage."""
     with single_threaded(), collect_warnings() as messages:
-        weights = weigh(stages, data)
-        if weights.final is not None:
-            warn_if_dominated(weights.final.values, data)
-        fits = fit_outcomes(stages, data, weights.final)
-        for outcome in fits:
-            review_weights(weights, outcome.design, data)
-            check_support(outcome, weights.final, data)
+        results = fit_stages(stages, data)
+        fits, weights, missingness = [result.fit for result in results], results[0].weights, {}
+        for key, result in enumerate(results):
+            review_weights(result.weights, result.fit.design, data)
+            check_support(result.fit, result.weights.final, data)
+            missingness[f"missingness_{key}"] = check_missing(result, data)
         errors = None
         if method is not None:
-            errors = quantify(method, joint_estimate(stages, data, fits), fits, seed)
+            errors = quantify(method, joint_estimate(stages, data, results), fits, seed)
+            if data.clustered and len(data.clusters) < _FEW_CLUSTERS and not errors.left_out:
+                warn(
+                    f"With only {len(data.clusters)} clusters, {type(method).__name__} gives "
+                    "intervals that are too narrow. Use the default Jackknife."
+                )
         parameters = parameters_of(fits, errors, grid, data)
     for message in messages:
         warn(message)
     record = Record(
         cohort=cohort_of(data),
         settings=settings_of(data, description, seed, ci_prob),
-        outcomes=outcomes_of(fits, weights, data),
+        outcomes=outcomes_of(results, data),
         factors=tuple(weights.factors),
         weighted=weights.final is not None,
         draws=errors.kind if errors else None,
         warnings=(*data.warnings, *messages),
         parameters=parameters,
-        tables=tables_of(data, weights, fits),
+        tables=tables_of(data, results).replace(**missingness),
     )
     if not record.weighted:
         return record
@@ -70,7 +77,7 @@ def _unweighted(
 ) -> xr.Dataset | None:
     """The curves without weights; by least squares if these outcome models need them."""
     plain = [
-        VaryingCoefficient(f"{o.expression} ~ {o.formula['formula'].partition('~')[2]}")
+        VaryingCoefficient(f"{o.expression} ~ {right_side(o.formula['formula'])}")
         for o in record.outcomes
     ]
     method = Jackknife() if record.draws else None

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +12,19 @@ import numpy as np
 from ..data.visit_data import VisitData
 from ..errors import ConvergenceError, ModelError, listing, warn
 from ..formulas.design import Design
-from ..protocols import FittedOutcome, OutcomeModel, VisitModel, Weighting, WeightStep, as_weighting
+from ..formulas.syntax import right_side
+from ..formulas.terms import responses
+from ..protocols import (
+    FittedOutcome,
+    OutcomeModel,
+    PerOutcome,
+    VisitModel,
+    Weighting,
+    WeightStep,
+    as_weighting,
+)
 from ..results.record import Factor
+from ..weights.checks import warn_if_dominated
 from ..weights.numerators import holds_column
 
 
@@ -34,16 +46,63 @@ class Weights:
     steps: dict[str, Weighting]
 
 
+@dataclass(frozen=True)
+class Weighted:
+    """One outcome's fit, and the weights that it had."""
+
+    fit: FittedOutcome
+    weights: Weights
+
+
 def component_name(component: Any) -> str:
     """A function's name, or an object's class."""
     return str(getattr(component, "__name__", type(component).__name__)).strip("<>")
 
 
-def weigh(stages: Stages, data: VisitData) -> Weights:
+def _apart(stages: Stages) -> Iterator[Stages]:
+    """The stages; or, if a factor is fitted to each outcome in turn, those of each outcome."""
+    own = {f: model for f, model in stages.factors.items() if isinstance(model, PerOutcome)}
+    for outcome in stages.outcomes if own else ():
+        formula = getattr(outcome, "formula", None)
+        if not isinstance(formula, str):
+            yield replace(stages, outcomes=[outcome])
+            continue
+        expressions = responses(formula).values()
+        for expression in expressions:
+            one = outcome
+            if len(expressions) > 1:
+                one = copy.copy(outcome)
+                object.__setattr__(one, "formula", f"{expression} ~{right_side(formula)}")
+            bound = {factor: model.for_outcome(expression) for factor, model in own.items()}
+            yield Stages([one], {**stages.factors, **bound}, stages.steps)
+    if not own:
+        yield stages
+
+
+def fit_stages(stages: Stages, data: VisitData) -> list[Weighted]:
+    """Weigh the visits and fit every outcome."""
+    shared = {
+        factor: as_weighting(model.fit(data), data, component_name(model))
+        for factor, model in stages.factors.items()
+        if not isinstance(model, PerOutcome)
+    }
+    results = []
+    for part in _apart(stages):
+        weights = _weigh(part, data, shared)
+        if weights.final is not None:
+            warn_if_dominated(weights.final.values, data)
+        results += [Weighted(fit, weights) for fit in fit_outcomes(part, data, weights.final)]
+    _check_together([result.fit for result in results])
+    return results
+
+
+def _weigh(stages: Stages, data: VisitData, known: Mapping[Factor, Weighting]) -> Weights:
     """Multiply the factors, then apply the steps in order."""
     values, factors, steps, unexplained = np.ones(data.n_visits), {}, {}, []
     for factor, model in stages.factors.items():
-        factors[factor] = as_weighting(model.fit(data), data, component_name(model))
+        factors[factor] = known.get(factor) or as_weighting(
+            model.fit(data), data, component_name(model)
+        )
         values *= factors[factor].values
         if factor.lasting and factors[factor].target is None:
             unexplained.append(component_name(model))
@@ -83,7 +142,7 @@ def review_weights(weights: Weights, design: Design, data: VisitData) -> None:
 
 
 def fit_outcomes(stages: Stages, data: VisitData, weights: Weighting | None) -> list[FittedOutcome]:
-    """Fit every outcome, and check that the results belong together."""
+    """Fit every outcome."""
     fits: list[FittedOutcome] = []
     for outcome in stages.outcomes:
         own = None if weights is None else replace(weights, values=weights.values.copy())
@@ -92,15 +151,18 @@ def fit_outcomes(stages: Stages, data: VisitData, weights: Weighting | None) -> 
         if not results or not all(isinstance(fit, FittedOutcome) for fit in results):
             raise ModelError(f"{component_name(outcome)}.fit must return an ivw.FittedOutcome.")
         fits += results
+    for fit in fits:
+        _check_outcome(fit, data, weights)
+    return fits
+
+
+def _check_together(fits: Sequence[FittedOutcome]) -> None:
     names = [fit.design.name for fit in fits]
     if len(set(names)) < len(names) or any(f.design.terms != fits[0].design.terms for f in fits):
         raise ModelError(
             "Outcomes fitted together need different names and the same terms, but these are "
             f"{'; '.join(f'{f.design.name} with {f.design.terms}' for f in fits)}. Fit them apart."
         )
-    for fit in fits:
-        _check_outcome(fit, data, weights)
-    return fits
 
 
 def _check_outcome(fit: FittedOutcome, data: VisitData, weights: Weighting | None) -> None:

@@ -16,7 +16,8 @@ from ..numerics import Array
 from ..numerics.solves import square_root, sum_by
 from ..numerics.splines import SplineSpace
 from ..protocols import Estimate, FittedOutcome, Spread, Uncertainty
-from .stages import Stages, component_name, fit_outcomes, weigh
+from ..results.record import TREATMENT
+from .stages import Stages, Weighted, component_name, fit_stages
 
 _NORMAL_DRAWS = 1000
 
@@ -82,9 +83,8 @@ def _resample(
     sample = data.resample(units)
     sample._learned = learned
     parts = []
-    for fit, (terms, space) in zip(
-        fit_outcomes(stages, sample, weigh(stages, sample).final), layout, strict=True
-    ):
+    fits = [result.fit for result in fit_stages(stages, sample)]
+    for fit, (terms, space) in zip(fits, layout, strict=True):
         if fit.design.terms != terms:
             raise DataError("A category has no subject in the resample. Merge rare levels.")
         # The resample may have chosen other knots; project onto the original ones.
@@ -95,9 +95,31 @@ def _resample(
     return np.concatenate(parts)
 
 
-def joint_estimate(stages: Stages, data: VisitData, fits: Sequence[FittedOutcome]) -> Estimate:
+def _through_weights(result: Weighted, data: VisitData) -> Array:
+    """Each unit's influence on the coefficients by way of the weight models' own."""
+    fit, weights, unit = result.fit, result.weights, data.cluster_index
+    total = np.zeros((len(data.clusters), np.size(fit.curves.coefficients)))
+    for factor, part in weights.factors.items():
+        if part.estimation is None:
+            continue
+        slopes, influence = part.estimation()
+        if fit.weight_slopes is not None:
+            for step in weights.steps.values():
+                slopes = slopes if step.capped is None else slopes * ~step.capped[:, None]
+            response = fit.weight_slopes(slopes[fit.design.rows]).reshape(-1, total.shape[1])
+        elif factor == TREATMENT:  # it scales whole subjects, which any outcome model can follow
+            own = np.zeros((data.n_subjects, slopes.shape[1]))
+            own[data.subject_index] = slopes
+            response = own.T @ _flat([_influence(fit, np.arange(data.n_subjects))])
+        else:
+            continue
+        total += sum_by(unit, influence) @ response
+    return total
+
+
+def joint_estimate(stages: Stages, data: VisitData, results: Sequence[Weighted]) -> Estimate:
     """All outcomes as one vector, for an uncertainty method."""
-    unit = data.cluster_index
+    unit, fits = data.cluster_index, [result.fit for result in results]
 
     def each(work: Callable[[FittedOutcome], Array]) -> Array:
         return _flat([work(fit) for fit in fits])
@@ -114,6 +136,8 @@ def joint_estimate(stages: Stages, data: VisitData, fits: Sequence[FittedOutcome
         leave_one_out=lambda: each(lambda fit: _left_out(fit, data)),
         resample=partial(_resample, stages, data, layout, learned),
         order=lambda: _data_order(fits, unit),
+        through_weights=lambda: np.hstack([_through_weights(result, data) for result in results]),
+        treated=TREATMENT in stages.factors,
     )
 
 

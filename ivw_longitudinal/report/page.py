@@ -14,6 +14,7 @@ from ..plots.coefficients import plot_coefficients
 from ..plots.functional_form import plot_functional_form
 from ..plots.link import plot_link
 from ..plots.observed import plot_observed
+from ..plots.overlap import plot_overlap
 from ..plots.proportionality import plot_proportionality
 from ..plots.visits import plot_visits
 from ..plots.weights import plot_weights
@@ -88,6 +89,13 @@ def _factor_model(record: Record, factor: Factor) -> list[str]:
         return []
     parts = [f"<h2>{factor.name.capitalize()} model</h2>", section_html(table)]
     parts.append(f'<p class="note">A positive coefficient means {factor.meaning}.</p>')
+    if checks is not None and "propensity" in checks and checks.sizes["term"]:
+        parts.append(
+            _figure(
+                "Each group's chances, and its covariates against the cohort's.",
+                _png(plot_overlap, checks),
+            )
+        )
     if checks is not None and "chisq" in checks:
         terms = checks["term"].values[:MAX_PANELS].tolist()
         parts += [

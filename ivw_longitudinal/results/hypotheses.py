@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import block_diag, orth
+from scipy.linalg import block_diag
 
 from ..numerics import Array
 from ..numerics.inference import quadratic_test
@@ -16,7 +17,7 @@ from .labels import each_outcome, window_of
 from .record import Parameters, Record
 
 HYPOTHESES = ("zero", "constant")
-_POINTS = 50
+_STEPS, _WAVES = (np.arange(50) + 0.5) / 50, 6
 
 
 def tests(record: Record, start: float | None = None, stop: float | None = None) -> xr.Dataset:
@@ -31,23 +32,41 @@ def joint_test(record: Record, start: float | None = None, stop: float | None = 
     return _test(outcomes, record.parameters, window_of(record, start, stop))
 
 
-def _hypothesis(outcome: OutcomeCurves, name: str, term: int, window: tuple[float, float]) -> Array:
-    """A matrix that is zero on the term's coefficients under a hypothesis."""
-    steps, breaks = (np.arange(_POINTS) + 0.5) / _POINTS, outcome.space.breaks
-    if outcome.parameters.prior_curves is None:
-        breaks = breaks[[0, -1]]
+def _pointwise(
+    outcome: OutcomeCurves, name: str, term: int, window: tuple[float, float]
+) -> tuple[Array, Array]:
+    """The curve, or its departure from its level, at even steps; and each one's say."""
+    (low, high), mix = window, np.eye(len(outcome.terms))[term]
+    basis = np.kron(mix, outcome.space.dense(low + _STEPS * (high - low)))
+    if name == "constant":
+        # The level is weighted by precision, or a thinly observed end would swamp the test.
+        basis = basis - _precision(outcome, basis) @ basis
+    return basis, np.ones(len(basis))
+
+
+def _waves(
+    outcome: OutcomeCurves, name: str, term: int, window: tuple[float, float]
+) -> tuple[Array, Array]:
+    """The level and first few waves of the unsmoothed curve; the slower have more say."""
+    assert outcome.parameters.unsmoothing is not None
+    breaks, places = outcome.space.breaks, np.arange(len(outcome.space.breaks))
     # Evenly among the knots, which follow the data.
-    low, high = np.interp(window, breaks, np.arange(len(breaks)))
-    basis = outcome.space.dense(
-        np.interp(low + steps * (high - low), np.arange(len(breaks)), breaks)
+    low, high = np.interp(window, breaks, places)
+    basis = outcome.space.dense(np.interp(low + _STEPS * (high - low), places, breaks))
+    basis = basis @ outcome.parameters.unsmoothing[outcome.places(term), outcome.part]
+    order = np.arange(int(np.clip(np.ceil((high - low) / 2), 1, _WAVES)) + 1)
+    root = np.sqrt(_precision(outcome, basis))[:, None]
+    waves = np.linalg.qr(root * np.cos(np.pi * np.outer(_STEPS, order)))[0] * root
+    kept = order[int(name == "constant") :]
+    return waves.T[kept] @ basis, 1 / (2.0 + kept) + (kept == 0) / 2
+
+
+def _precision(outcome: OutcomeCurves, contrasts: Array) -> Array:
+    variance = np.sum(
+        contrasts @ _sampling(outcome.parameters)[outcome.part, outcome.part] * contrasts, axis=1
     )
-    if name == "zero":
-        return basis
-    # The level is weighted by precision, or a thinly observed end would swamp the test.
-    own = outcome.places(term)
-    variance = np.sum(basis @ _sampling(outcome.parameters)[own, own] * basis, axis=1)
-    precision = variance.min() / variance if variance.min() > 0 else None
-    return (basis - np.average(basis, 0, precision)) * outcome.outcome.varying[term]
+    precision = variance.min() / variance if variance.min() > 0 else np.ones(len(variance))
+    return precision / precision.sum()
 
 
 def _sampling(parameters: Parameters) -> Array:
@@ -55,43 +74,36 @@ def _sampling(parameters: Parameters) -> Array:
     return parameters.sampling_covariance
 
 
-def _bias_left(parameters: Parameters, matrix: Array, index: Array, whole: bool) -> Array:
-    """A root of the covariance of the smoothing bias that a true hypothesis still allows.
-
-    That is what leaks in from other terms, and from outside the window.
-    """
-    curves, bias = parameters.prior_curves, parameters.prior_bias
-    if curves is None or bias is None:
-        if whole or parameters.bias_covariance is None:
-            return np.zeros((len(matrix), 0))
-        return matrix @ square_root(parameters.bias_covariance[np.ix_(index, index)])
-    ruled_out, free = matrix @ curves[index], ~bias.any(axis=0)
-    absorbed = orth(ruled_out[:, free] / np.maximum(abs(curves[:, free]).max(axis=0), 1e-300))
-    ruled_out = (ruled_out - absorbed @ (absorbed.T @ ruled_out)) * ~free
-    fixed, leak = orth(ruled_out.T, 1e-7), matrix @ bias[index]
-    return leak - leak @ fixed @ fixed.T
-
-
 def _test(
     outcomes: Sequence[OutcomeCurves], parameters: Parameters, window: tuple[float, float]
 ) -> xr.Dataset:
-    """Test, for each term, that it is zero or constant in all of the outcomes."""
+    """Test, for each term, that it is zero or constant in all of the outcomes.
+
+    A curve that is zero or constant throughout has no smoothing bias. But smoothing that was
+    chosen from the data, or that draws on times outside the window, must be undone first.
+    """
     outcomes[0].require_covariance()
-    terms, whole = outcomes[0].terms, window == outcomes[0].space.span
+    terms, index = outcomes[0].terms, np.r_[tuple(outcome.part for outcome in outcomes)]
+    as_fitted = parameters.bias_covariance is None and window == outcomes[0].space.span
+    summary = _pointwise if as_fitted or parameters.unsmoothing is None else _waves
+    root = square_root(_sampling(parameters)[np.ix_(index, index)])
     results = np.empty((2, len(HYPOTHESES), len(terms)))
-    for term, mix in enumerate(np.eye(len(terms))):
-        index = np.r_[tuple(outcome.places(term) for outcome in outcomes)]
-        root = square_root(_sampling(parameters)[np.ix_(index, index)])
-        for h, name in enumerate(HYPOTHESES):
-            parts = [_hypothesis(outcome, name, term, window) for outcome in outcomes]
-            matrix = block_diag(*parts)
-            factor = np.hstack([matrix @ root, _bias_left(parameters, matrix, index, whole)])
-            each = [o.freedom(np.kron(mix, part)) for o, part in zip(outcomes, parts, strict=True)]
-            known = [freedom for freedom in each if freedom is not None]
-            values = matrix @ parameters.estimate[index]
-            results[:, h, term] = quadratic_test(
-                values, factor, np.hstack(known) if known else None
-            )
+    for (h, name), term in product(enumerate(HYPOTHESES), range(len(terms))):
+        parts, says = zip(*(summary(o, name, term, window) for o in outcomes), strict=True)
+        parts = tuple(
+            p * (name == "zero" or o.outcome.varying[term])
+            for o, p in zip(outcomes, parts, strict=True)
+        )
+        if not any(o.outcome.varying[term] for o in outcomes) and summary is _waves:
+            parts, says = tuple(part[:1] for part in parts), tuple(say[:1] for say in says)
+        each = [outcome.freedom(part) for outcome, part in zip(outcomes, parts, strict=True)]
+        known, matrix = [freedom for freedom in each if freedom is not None], block_diag(*parts)
+        results[:, h, term] = quadratic_test(
+            matrix @ parameters.estimate[index],
+            matrix @ root,
+            np.hstack(known) if known else None,
+            np.hstack(says),
+        )
     dims = ("hypothesis", "term")
     return xr.Dataset(
         {"statistic": (dims, results[0]), "p_value": (dims, results[1])},

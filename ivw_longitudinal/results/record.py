@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,13 @@ class Tables:
     def replace(self, **tables: Table) -> Tables:
         """A copy with some tables changed."""
         return Tables({**self._tables, **tables})
+
+    def preferring(self, suffix: str) -> Tables:
+        """A copy in which each table with a suffix takes the place of the one without."""
+        own = {
+            n.removesuffix(suffix): partial(self.get, n) for n in self._tables if n.endswith(suffix)
+        }
+        return self.replace(**own)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Tables, (self.every(),)
@@ -97,6 +104,8 @@ class Factor:
 
 VISIT = Factor("visit", "log intensity ratios", "more frequent visits")
 CENSORING = Factor("censoring", "log hazard ratios", "earlier dropout", lasting=True)
+MEASUREMENT = Factor("measurement", "log odds ratios", "that the outcome is more often recorded")
+TREATMENT = Factor("treatment", "log odds ratios", "a greater chance of that level", lasting=True)
 
 
 @dataclass(frozen=True)
@@ -145,11 +154,10 @@ class Parameters:
     sampling_covariance: Array | None = None
     bias_covariance: Array | None = None
     draws: Array | None = None
-    # As in FittedOutcome: contrasts with their degrees of freedom, and the smoother's prior.
+    # As in FittedOutcome: contrasts with their degrees of freedom, and the way back to a rough fit.
     probes: Array | None = None
     probe_freedom: Array | None = None
-    prior_curves: Array | None = None
-    prior_bias: Array | None = None
+    unsmoothing: Array | None = None
 
     @cached_property
     def covariance(self) -> Array | None:
@@ -234,4 +242,5 @@ class Record:
             return curves.sel(outcome=name, drop=True)
 
         chosen = self.outcomes[self.names.index(name)]
-        return replace(self, outcomes=(chosen,), tables=self.tables.replace(unweighted=unweighted))
+        tables = self.tables.preferring(f"_of_{chosen.key}").replace(unweighted=unweighted)
+        return replace(self, outcomes=(chosen,), tables=tables)

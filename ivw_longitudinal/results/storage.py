@@ -31,8 +31,7 @@ _DIMS = {
     "draws": ("draw", "parameter"),
     "probes": ("probe", "parameter"),
     "probe_freedom": ("probe",),
-    "prior_curves": ("parameter", "prior_direction"),
-    "prior_bias": ("parameter", "prior_direction"),
+    "unsmoothing": _SQUARE,
 }
 # Written for other programs; a loaded fit computes its own.
 _DERIVED = ("coefficients", "draws")

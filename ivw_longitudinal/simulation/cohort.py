@@ -75,10 +75,12 @@ def simulate(
     if scenario.design not in DESIGNS:
         return _Cohort(scenario, rng).run()
     curves = scenario._beta(np.arange(DAYS + 1.0))
-    visits, subjects, _ = simulate_records(
+    visits, subjects, events = simulate_records(
         scenario.design, scenario.n, curves, scenario.association, rng
     )
-    return SimulatedData(scenario, visits, subjects, cluster="site" if "site" in subjects else None)
+    return SimulatedData(
+        scenario, visits, subjects, events=events, cluster="site" if "site" in subjects else None
+    )
 
 
 class _Cohort:

@@ -8,15 +8,28 @@ import numpy as np
 
 from ..errors import listing, warn
 from ..protocols import Estimate, Spread
+from ..validation import check_flag
 
 
 @dataclass(frozen=True)
 class Jackknife:
-    """Leave out each subject, or cluster, in turn, with the weights and penalties held fixed.
+    """Leave out each subject, or cluster, in turn, with the smoothing held fixed.
 
     This is the default. For a family other than the Gaussian, each refit is one Newton step.
     Intervals have Satterthwaite's degrees of freedom.
+
+    Parameters
+    ----------
+    estimated_weights : bool, optional
+        Allow for the estimation of the weight models. By default, if there are treatment weights.
     """
+
+    estimated_weights: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_flag(
+            "estimated_weights", False if self.estimated_weights is None else self.estimated_weights
+        )
 
     def quantify(self, estimate: Estimate, rng: np.random.Generator) -> Spread:
         """Give the covariance."""
@@ -30,5 +43,7 @@ class Jackknife:
                 "too narrow. Merge rare levels or use a smaller basis."
             )
             change[singular] = -estimate.influence()[singular]
+        if estimate.treated if self.estimated_weights is None else self.estimated_weights:
+            change -= estimate.through_weights()
         change -= change.mean(axis=0)
         return Spread(covariance=change.T @ change * (1 - 1 / len(change)), left_out=True)

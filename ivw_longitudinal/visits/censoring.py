@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ..data.visit_data import VisitData
 from ..errors import DataError, ModelError, listing, warn
@@ -57,7 +59,7 @@ class CoxCensoring:
     def fit(self, data: VisitData) -> Weighting:
         """Fit the model and give the weights."""
         history = History.from_formula(self.formula, data, closed=True)
-        event = (history.visit < 0) & self._dropped_out(data)[history.subject]
+        event = history.final & self._dropped_out(data)[history.subject]
         if not event.any():
             raise DataError(
                 f"event={self.event!r} is false for every subject, so there is no dropout to "
@@ -85,13 +87,14 @@ class CoxCensoring:
         table = fit.table().assign_attrs(
             counts=f"{event.sum():,} dropout events among {data.n_subjects:,} subjects"
         )
-        return Weighting(weights, table, inverse_survival, checks=fit.checks)
+        estimation = partial(_estimation, fit)
+        return Weighting(weights, table, inverse_survival, checks=fit.checks, estimation=estimation)
 
     def _rule(self, data: VisitData, history: History, event: Array) -> str:
         """The rule for ties; with a warning if the user's own is unsound here."""
         if self.ties == "grouped":
             return self.ties
-        final = history.visit < 0
+        final = history.final
         subject = history.subject[final]
         stratum = None if self.strata is None else subject_strata(self.strata, data)[0][subject]
         sets = RiskSets(data.entry[subject], history.stop[final], event[final], stratum)
@@ -135,6 +138,14 @@ class CoxCensoring:
         return left & ~data.cut_short
 
 
+def _estimation(fit: HistoryFit) -> tuple[Array, Array]:
+    history, data = fit.history, fit.data
+    slopes = pd.DataFrame(fit.cox.centred_exposure()).groupby(history.subject).cumsum().to_numpy()
+    at_visits = np.zeros((data.n_visits + 1, slopes.shape[1]))
+    at_visits[history.visit] = slopes
+    return at_visits[:-1], fit.cox.influence(history.subject, data.n_subjects)
+
+
 def _check_coding(event: str, left: Array, data: VisitData) -> None:
     if left.all():
         warn(
@@ -152,7 +163,7 @@ def _check_coding(event: str, left: Array, data: VisitData) -> None:
 def _after_the_wave(history: History, event: Array) -> History:
     """Where someone leaves just after a visit, let all who end at that time end with them."""
     waves = history.start[event & (history.stop == np.nextafter(history.start, np.inf))]
-    moved = (history.visit < 0) & np.isin(history.stop, waves)
+    moved = history.final & np.isin(history.stop, waves)
     return replace(history, stop=np.where(moved, np.nextafter(history.stop, np.inf), history.stop))
 
 

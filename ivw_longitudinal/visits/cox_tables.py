@@ -27,6 +27,12 @@ def check_cox_settings(formula: Any, ties: Any) -> None:
     check_choice("ties", ties, (None, "breslow", "efron", "grouped"))
 
 
+def p_values(coef: Array, se: Array, data: VisitData) -> Array:
+    """Two-sided, from Student's t if there are clusters."""
+    z = np.divide(abs(coef), se, out=np.zeros(len(se)), where=se > 0)
+    return 2 * stdtr(len(data.clusters) - 1 if data.clustered else np.inf, -z)
+
+
 @dataclass(frozen=True, eq=False)
 class HistoryFit:
     """A Cox model of some events on a history."""
@@ -82,16 +88,12 @@ class HistoryFit:
         if self.stratum is not None:
             labels = np.repeat(np.array(self.levels), np.diff(cox.sets.bounds))
             coords["event_stratum"] = ("event_time", labels)
-        z = np.divide(abs(cox.coef), se, out=np.zeros(len(se)), where=se > 0)
         return xr.Dataset(
             {
                 "coef": ("term", cox.coef),
                 "se": ("term", se),
                 "se_model": ("term", np.sqrt(cox.covariance.diagonal())),
-                "p_value": (
-                    "term",
-                    2 * stdtr(len(data.clusters) - 1 if data.clustered else np.inf, -z),
-                ),
+                "p_value": ("term", p_values(cox.coef, se, data)),
                 "cumulative_baseline": ("event_time", cumulative),
             },
             coords,

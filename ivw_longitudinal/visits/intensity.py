@@ -39,7 +39,7 @@ class CoxIntensity:
     Parameters
     ----------
     formula : str
-        ``last(...)``, ``n_visits()`` and columns that are constant within subjects.
+        History terms, such as ``last(...)``, and columns that are constant within subjects.
     ties : {"breslow", "efron", "grouped"}, optional
         The rule for tied visit times, used for the coefficients and the baseline alike. By
         default Breslow's. Where visits come in waves it is ``"grouped"``, the complementary
@@ -118,7 +118,16 @@ class CoxIntensity:
             history=history,
             checks=None if self.phi else fit.checks,
             review=review if self.baseline else None,
+            estimation=partial(self._estimation, fit, weights),
         )
+
+    def _estimation(self, fit: HistoryFit, weights: Array) -> tuple[Array, Array]:
+        data, history, sets = fit.data, fit.history, fit.cox.sets
+        events, slopes = sets.order[sets.events], np.zeros((data.n_visits, len(history.terms)))
+        # The baseline moves with the coefficients, which centres the history among those at risk.
+        x = fit.cox.centred_at_events() if self.baseline else history.x[events]
+        slopes[history.visit[events]] = np.average(x, 0, weights[history.visit[events]]) - x
+        return slopes, fit.cox.influence(history.subject, data.n_subjects)
 
     def _smoothed(self, fit: HistoryFit, bandwidth: float) -> Baseline:
         span = fit.data.span

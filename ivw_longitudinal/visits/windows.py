@@ -39,10 +39,12 @@ def warn_if_unbalanced_in_windows(
     shift = variance = total = 0.0
     for start, stop in find_windows(data):
         due = (history.start < start) & (history.stop >= start)
-        came = due & (history.stop <= stop) & (history.visit >= 0)
-        weight = weights[history.visit[came]]
+        own = np.full(data.n_subjects, np.nan)
+        own[history.subject[due]] = score[due] - score[due].mean() if due.any() else 0
+        came = (data.times >= start) & (data.times <= stop) & ~np.isnan(own[data.subject_index])
+        weight = weights[came]
         if start < stop and weight.any():
-            pull = (score[came] - score[due].mean()) * weight * (due.sum() / weight.sum())
+            pull = own[data.subject_index[came]] * weight * (due.sum() / weight.sum())
             shift, variance, total = shift + pull.sum(), variance + pull @ pull, total + due.sum()
     if abs(shift) > max(3 * np.sqrt(variance), 0.04 * score.std() * total):
         warn(

@@ -18,7 +18,7 @@ from ..validation import check_fraction
 
 @dataclass(frozen=True)
 class Truncate:
-    """Cap the follow-up weights at one of their quantiles.
+    """Cap the follow-up weights at a quantile of the positive ones.
 
     This trades bias for variance, and the intervals do not allow for that bias.
 
@@ -36,10 +36,10 @@ class Truncate:
     def __call__(self, weights: Array, data: VisitData) -> Weighting:
         """Give the capped weights."""
         require_follow_up(data)
-        cap = np.quantile(weights[~data.is_baseline], self.quantile)
+        cap = np.quantile(weights[~data.is_baseline & (weights > 0)], self.quantile)
         capped = np.where(data.is_baseline, weights, np.minimum(weights, cap))
         cut = np.divide(weights, capped, out=np.ones(len(capped)), where=capped > 0)
-        return Weighting(capped, review=partial(self._warn_of_bias, cut))
+        return Weighting(capped, capped=cut > 1, review=partial(self._warn_of_bias, cut))
 
     def _warn_of_bias(self, cut: Array, weights: Array, design: Design) -> None:
         """Warn when the cap moves the outcome's level by half its standard error."""

@@ -51,8 +51,8 @@ def test_several_outcomes_share_their_draws(pbc, pbc_model, pbc_fit):
     first, second = both.draws["beta"].values
     assert_allclose(both.select("log(bili)").coefficients["se"], pbc_fit.coefficients["se"])
     assert_allclose(second, -2 * first, atol=1e-3)
-    # A copy of an outcome is no further evidence, though its smoothing bias is taken as its own.
-    assert_allclose(both.joint_test()["p_value"], both.tests()["p_value"][0], rtol=1e-2)
+    # A copy of an outcome is no further evidence.
+    assert_allclose(both.joint_test()["p_value"], both.tests()["p_value"][0], rtol=1e-3)
 
 
 def test_compare(pbc, pbc_fit):

@@ -1,0 +1,83 @@
+"""Dated records that supply history, but are not visits at risk."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, listing
+from ..files.names import find_column
+from ..files.table import Table
+from ..numerics.solves import runs_of
+from .subjects import SubjectRows
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Rows sorted by subject and time: events, or `visits` from before the time at risk."""
+
+    rows: SubjectRows
+    times: Any
+    visits: bool = False
+
+    @classmethod
+    def sorted(cls, rows: SubjectRows, times: Any, visits: bool = False) -> Records:
+        """From rows in any order."""
+        order = rows.sort(times)
+        return cls(rows.take(order), times[order], visits)
+
+    def of_subjects(self, chosen: Any, cohort: SubjectRows) -> Records:
+        """The records of some subjects, who are numbered in turn as in `cohort`."""
+        rows, owner = runs_of(
+            self.rows.index.searchsorted(np.arange(len(self.rows.ids) + 1)), chosen
+        )
+        taken = replace(cohort, table=self.rows.table.take(rows), index=owner)
+        return Records(taken, self.times[rows], self.visits)
+
+
+def attach_events(
+    table: Table, cohort: SubjectRows, known: pd.Index, settings: Mapping[str, Any]
+) -> tuple[SubjectRows, Any, int]:
+    """The rows of the cohort's subjects, the name of their time, and the number of other rows.
+
+    Subjects who were `known` before some were picked are no surprise.
+    """
+    id = find_column(settings["id"], table.frame.columns, "the id of an events table")
+    time = find_column(settings["time"], table.frame.columns, "the time of an events table")
+    ids = SubjectRows.ids_in(table, id)
+
+    def place(labels: pd.Index) -> Any:
+        alike = (labels.dtype.kind in "iuf") == (ids.dtype.kind in "iuf")
+        return labels.get_indexer(ids) if alike else labels.astype(str).get_indexer(ids.astype(str))
+
+    index = place(cohort.ids)
+    strangers = place(known) < 0
+    if strangers.any() and (settings["outside"] == "error" or strangers.all()):
+        raise DataError(
+            f"Subjects {listing(ids[strangers])} of column {id!r} have events, but are not in the "
+            "cohort. Check that ids are written alike. Add them to a subjects table, or set "
+            "outside='trim' to leave their events out."
+        )
+    kept = np.flatnonzero(index >= 0)
+    cohort.table.notes += table.notes
+    cohort.table.value_labels = table.value_labels | cohort.table.value_labels
+    rows = replace(cohort, table=table.take(kept), index=index[kept], once=frozenset())
+    return rows, time, len(index) - len(kept)
+
+
+def after_the_days_visits(
+    events: SubjectRows, dates: Any, visits: SubjectRows, times: Any, local: Any
+) -> Any:
+    """Move a bare date to that day's last visit, so that a record cannot foretell its own visit."""
+    days = local.astype("M8[D]")
+    if (dates != dates.astype("M8[D]")).any() or (days == times).all():
+        return dates
+    last = pd.Series(times).groupby([visits.index, days.astype(int)]).max()
+    found = last.reindex(
+        pd.MultiIndex.from_arrays([events.index, dates.astype("M8[D]").astype(int)])
+    ).to_numpy()
+    return np.where(np.isnat(found), dates.astype(found.dtype), found)

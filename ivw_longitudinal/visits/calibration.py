@@ -1,0 +1,64 @@
+"""Tilting weights, a stretch of time at a time, until the visits match those at risk."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..numerics import Array
+from ..numerics.inference import effective_size
+from ..numerics.risk_sets import RiskSets
+
+_VISITS_EACH, _MOST_STRETCHES = 60, 16  # the first is for each term, and one more
+# A stretch is given up if balance would leave less than this share of its effective size.
+_LEAST_KEPT = 0.25
+
+
+def _tilted(gap: Array, weight: Array) -> Array | None:
+    """The weights nearest to these, with their total, under which the gaps average zero."""
+    share, change = weight / weight.sum(), np.zeros(len(weight))
+    for _ in range(40):
+        tilted = share * np.exp(change - change.max())
+        tilted /= tilted.sum()
+        mean = tilted @ gap
+        spread = ((gap - mean).T * tilted) @ (gap - mean)
+        # A term that does not vary here, such as a rare flag, cannot be balanced.
+        step = (
+            gap
+            @ np.linalg.lstsq(spread + 1e-300, -mean * (spread.diagonal() > 1e-12), rcond=1e-9)[0]
+        )
+        if np.ptp(step) < 1e-9:
+            return tilted * weight.sum()
+        change += step / max(1.0, np.ptp(step) / 4)
+    return None
+
+
+def calibrate(sets: RiskSets, x: Array, weight: Array) -> tuple[Array, list[tuple[float, float]]]:
+    """Balance each column of x. Gives the events' new weights, and the stretches given up.
+
+    Early stretches are short, because booked visits take a while to reach a steady state: at
+    first only the sickest are due, and no weight can make them stand for the rest.
+    """
+    x = x[sets.order]
+    x[sets.idle] = 0
+    means = [sets.sum_at_risk(column, False) / sets.counts[1] for column in x.T]
+    gap, time = (
+        x[sets.events] - np.column_stack(means)[sets.event_time],
+        sets.times[sets.event_time],
+    )
+    least = _VISITS_EACH * (x.shape[1] + 1)
+    count = int(np.clip(len(time) / (2 * least), 1, _MOST_STRETCHES))
+    early = [s for s in np.array([1, 2, 4]) / 8 / count if s * len(time) >= least / 2]
+    edges = np.unique(
+        np.quantile(time, [*early, *(np.arange(1, count + 1) / count)], method="lower")
+    )
+    result, lost = weight.copy(), []
+    for rows in np.split(np.arange(len(time)), time.searchsorted(edges[:-1], "right")):
+        found = _tilted(gap[rows], weight[rows])
+        if found is not None and effective_size(found) >= _LEAST_KEPT * effective_size(
+            weight[rows]
+        ):
+            result[rows] = found
+        else:
+            result[rows] = 0
+            lost.append((float(time[rows[0]]), float(time[rows[-1]])))
+    return result, lost

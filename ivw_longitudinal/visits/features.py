@@ -1,0 +1,128 @@
+"""The terms that `AutoIntensity` may use, from the names of columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.visit_data import VisitData
+from ..errors import DataError
+from ..files.names import find_column, quoted
+from ..formulas.past import Timeline, recorded_values
+
+_MOST_LEVELS = 12
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Terms that are kept or left together.
+
+    A "fixed" or "changing" one is a value, which is always kept and may bend. An "extra" one is
+    shrunk as far as the data allow, and a "timing" one must also be needed for balance.
+    """
+
+    name: str
+    terms: tuple[str, ...]
+    role: str
+
+
+def _round(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def _spelled(name: str, values: pd.Series) -> tuple[str, float]:
+    """A number's expression, on the log scale if it is very skewed; and its median."""
+    if values.nunique() > 10 and values.min() >= 0 and values.skew() > 2:
+        log = np.log if values.min() > 0 else np.log1p
+        return f"{log.__name__}({name})", float(log(values.median()))
+    return name, float(values.median())
+
+
+def _of_events(
+    name: str, condition: str, records: Timeline, share: float, data: VisitData
+) -> list[Candidate]:
+    """Whether something has happened, ever and lately. Fewer windows serve if events are many."""
+    length = float(np.mean(data.end - data.entry))
+    count = int(np.clip(2 * data.n_visits / max(len(records.time), 1) * share, 3, 12))
+    windows = dict.fromkeys(map(_round, np.geomspace(length / (8 * count), length / 3, count)))
+    recent = tuple(f"I(n_events({condition}, within={w:g}) > 0)" for w in windows)
+    ever = (f"I(n_events({condition}) > 0)", f"log1p(n_events({condition}))")
+    return [
+        Candidate(f"{name} so far", ever, "extra"),
+        Candidate(f"recent {name}", recent, "extra"),
+    ]
+
+
+def _of_column(column: Any, data: VisitData) -> list[Candidate]:
+    name = quoted(column)
+    if column in data.frame and data._rows.is_constant(column):
+        values = data.subject_column(column)
+        if values.notna().all() and not _recorded_later(column, data):
+            if values.nunique() < 2:
+                return []
+            term = _spelled(name, values)[0] if values.dtype.kind in "iuf" else name
+            return [Candidate(term, (term,), "fixed")]
+    records = recorded_values("_v0_", {"_v0_": column}, (), name, data)
+    values, at_visits = records.values, column in data.frame
+    assert values is not None
+    if values.dtype.kind != "f":
+        levels = values.value_counts()
+        levels = levels.index[levels > 0].tolist()
+        if len(levels) > 4 * _MOST_LEVELS:
+            raise DataError(
+                f"Column {column!r} has {len(levels):,} categories. Merge them, or leave it out."
+            )
+        if at_visits:
+            return [
+                Candidate(f"last({name})", (f"last({name}, initial={levels[0]!r})",), "changing")
+            ] * (len(levels) > 1)
+        share = 1 / len(levels)
+        return [
+            c
+            for v in levels[:_MOST_LEVELS]
+            for c in _of_events(str(v), f"{name} == {v!r}", records, share, data)
+        ]
+    found = []
+    flag = bool(values.isin([0, 1]).all())
+    if values.nunique() > 1:
+        term, middle = _spelled(name, values)
+        start = f"initial={0 if flag else middle:.6g}"
+        found = [
+            Candidate(f"last({term})", (f"last({term}, {start})",), "changing"),
+            Candidate(f"mean_so_far({term})", (f"mean_so_far({term}, {start})",), "extra"),
+        ]
+        first = np.full(data.n_subjects, np.inf)
+        np.minimum.at(first, records.subject, records.time)
+        if not flag and (first > data.entry).any():
+            found.append(
+                Candidate(
+                    f"{column} not yet recorded", (f"I(n_events({name} == {name}) == 0)",), "extra"
+                )
+            )
+    return found + (_of_events(str(column), name, records, 1, data) if not at_visits else [])
+
+
+def _recorded_later(column: Any, data: VisitData) -> bool:
+    """Whether a column with one value per subject is known only from some visit on."""
+    return column not in data._rows.subjects and data.frame[column].isna().mean() > 0.5
+
+
+def candidates(columns: Sequence[Any], data: VisitData) -> list[Candidate]:
+    """Everything that may be used."""
+    names = dict.fromkeys(
+        find_column(name, data.columns, "given to AutoIntensity") for name in columns
+    )
+    if data.id in names or data.time in names:
+        raise DataError(
+            "AutoIntensity allows for time and for subjects already. Leave their columns out."
+        )
+    gap = float(np.sum(data.end - data.entry) / (~data.is_baseline).sum())
+    counts = tuple(f"log1p(n_visits(within={_round(gap * k):g}))" for k in (1, 4))
+    return [
+        *(c for name in names for c in _of_column(name, data)),
+        Candidate("recent visits", counts, "timing"),
+    ]

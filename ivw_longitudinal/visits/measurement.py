@@ -1,0 +1,118 @@
+"""The chance that a visit records the outcome."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..data.visit_data import VisitData
+from ..errors import DataError, ModelError, warn
+from ..formulas.columns import as_category, check_finite, visit_column
+from ..formulas.history import evaluate_past, require_follow_up
+from ..formulas.rewriter import Rewriter
+from ..formulas.terms import Terms, check_formula
+from ..formulas.values import visit_values
+from ..numerics import Array
+from ..protocols import Weighting
+from .logit import Logit
+
+_RARE = 0.02
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Weight each follow-up visit by the inverse chance that it records the outcome.
+
+    The chance is logistic. A visit that does not record the outcome gets 0, and a baseline visit
+    that does gets 1.
+
+    Parameters
+    ----------
+    formula : str
+        History terms, as in `CoxIntensity`, and columns that the visit itself records.
+    outcome : str, optional
+        The expression that may be missing. By default each outcome of the model in turn.
+    """
+
+    formula: str
+    outcome: str | None = None
+
+    def __post_init__(self) -> None:
+        check_formula(self.formula, response=False)
+
+    def for_outcome(self, expression: str) -> Measurement:
+        """Give this model for one outcome."""
+        return replace(self, outcome=self.outcome or expression)
+
+    def fit(self, data: VisitData) -> Weighting:
+        """Fit the model and give the weights."""
+        if self.outcome is None:
+            raise ModelError(
+                "Say which outcome may be missing, as in Measurement(..., outcome='y')."
+            )
+        require_follow_up(data)
+        recorded = ~np.isnan(visit_values(self.outcome, data))
+        spec, rows, x = self._terms(data, self.outcome)
+        share = f"{recorded[rows].sum():,} of {len(rows):,}"
+        counts = f"{self.outcome} is recorded at {share} follow-up visits"
+        if not recorded[rows].any():
+            raise DataError(f"{counts}, so there is nothing to weight.")
+        if recorded[rows].all():
+            return Weighting(1.0 * recorded, xr.Dataset(attrs={"counts": counts}))
+        subject, what = data.subject_index[rows], f"whether {self.outcome} is recorded"
+        model = Logit(x, recorded[rows] * 1, spec.labels, subject, data, what)
+        chance, weights = model.chances[:, 1], 1.0 * recorded
+        weights[rows] /= chance
+        if (rare := np.mean(chance < _RARE)) > 0.01:
+            warn(
+                f"At {rare:.0%} of follow-up visits the chance that {self.outcome} is recorded is "
+                f"under {_RARE:.0%}, so hardly any recorded visit can stand for them. Look for a "
+                "term that rules the test out, or analyse only the subjects who could have it."
+            )
+
+        def estimation() -> tuple[Array, Array]:
+            slopes = np.zeros((data.n_visits, x.shape[1]))
+            slopes[rows] = -model.scores
+            return slopes, model.influence
+
+        return Weighting(
+            weights, model.table(spec.labels).assign_attrs(counts=counts), estimation=estimation
+        )
+
+    def _terms(self, data: VisitData, outcome: str) -> tuple[Terms, Array, Array]:
+        """The formula, the follow-up visits, and its values at them."""
+        spec = Terms(self.formula, data.columns, data.value_labels, history=True, timeless=False)
+        used, left = spec.rewriter, Rewriter.of(data)
+        left.rewrite(outcome)
+        own = [
+            a
+            for a, name in used.columns.items()
+            if name in data.frame and not data._rows.is_constant(name)
+        ]
+        intervals, frame = evaluate_past(spec, data, False, own)
+        rows = intervals.visit[intervals.visit >= 0]
+        columns = {alias: values.array[intervals.visit >= 0] for alias, values in frame.items()}
+        for alias in own:
+            name = used.columns[alias]
+            columns[alias] = visit_column(name, data, name not in used.as_is, True).array.take(rows)
+            if (lost := pd.isna(columns[alias])).any():
+                advice = (
+                    "Fill it in, or"
+                    if name not in left.columns.values()
+                    else "It is the outcome itself, so"
+                )
+                raise DataError(
+                    f"The measurement model needs {name!r} at every follow-up visit, but it is "
+                    f"missing in {data.name_visits(rows[lost])}. {advice} use last({name})."
+                )
+        x = spec.matrix(
+            pd.DataFrame(
+                {a: as_category(pd.Series(v)) for a, v in columns.items()}, range(len(rows))
+            )
+        )
+        for label, values in zip(spec.labels, x.T, strict=True):
+            check_finite(values, label, data, rows)
+        return spec, rows, x
