@@ -20,7 +20,7 @@ from .solves import invert, solve_each
 
 _SWEEPS = 2
 # The allowance for bias: this multiple of a pilot's squared bias, where that is clear of its noise.
-_ALLOWANCE, _CLEAR = 4.0, 2.5
+_ALLOWANCE, _CLEAR = 6.0, 4.0
 _NEAR = 0.06  # the share of the coefficients over which it is averaged
 
 

@@ -144,3 +144,41 @@ def test_lack_of_fit_is_flagged_where_it_is():
 def test_a_mixed_model_is_not_blamed_for_who_comes():
     data = ivw.simulate(400, design="memoryless", seed=0)
     assert not ivw.Model(ivw.FunctionalMixed("y ~ arm")).fit(data).check_fit()["flagged"].any()
+
+
+def test_intervals_at_uneven_waves_are_about_the_raw_ones():
+    rng, waves = np.random.default_rng(0), np.array([0, 1, 2, 4, 8, 12, 24, 52.0])
+    who, t = np.repeat(np.arange(150), 8), np.tile(waves, 150)
+    y = np.sin(t / 10) - np.expm1(-t / 10) * (who % 2) + rng.normal(size=1200)
+    se = ivw.Model("y ~ x").fit(visit_data(who, t, 52, y=y, x=who % 2)).contrast("x", waves)["se"]
+    assert (se < 1.3 * 2 / 150**0.5).all()
+
+
+def test_a_steep_line_or_a_new_scale_changes_nothing():
+    data = trial(bump)
+    fits = [
+        ivw.Model(f"{y} ~ x").fit(data).contrast("x", GRID)
+        for y in ("y", "I(y + 1e3 * t)", "I(y * 1e-60)")
+    ]
+    assert_allclose(fits[1]["se"], fits[0]["se"], 1e-3)
+    assert_allclose(fits[2]["upper"] * 1e60, fits[0]["upper"], atol=1e-6)
+
+
+def test_precise_times_are_followed_closely():
+    data = trial(np.zeros_like, n=400)
+    fit = ivw.Model("I(np.sin(2 * t) + y * exp(t) / 30) ~ x").fit(data).at([0, 0.5])
+    assert_allclose(fit["estimate"][0], np.sin([0, 1]), atol=0.02)
+    assert fit["se"].max() < 0.03
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_binary_outcome(seed):
+    frame = trial(np.zeros_like, seed, n=150, rate=1.2).frame
+    frame = frame.assign(y=np.random.default_rng(seed).random(len(frame)) < 0.025)
+    model = ivw.Model(ivw.VaryingCoefficient("y ~ x", family="binomial"))
+    assert (
+        abs(
+            model.fit(ivw.VisitData(frame, id="id", time="t", end=5)).coefficients["estimate"][1]
+        ).max()
+        < 6
+    )

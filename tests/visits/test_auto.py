@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ivw_longitudinal as ivw
+from ivw_longitudinal.numerics.cox import CoxFit
+from ivw_longitudinal.numerics.inference import effective_size
+from ivw_longitudinal.numerics.risk_sets import RiskSets
+from tests.cohorts import days
+
+
+def chosen(data, columns):
+    weighting = ivw.AutoIntensity(columns).fit(data)
+    return weighting.dataset["term"].values.tolist(), weighting
+
+
+@pytest.mark.parametrize(
+    ("design", "needed"),
+    [
+        ("memoryless", "last(y)"),
+        ("booked", "last(y)"),
+        ("threshold", "a bend in last(y)"),
+        ("flares", "last(flare)"),
+    ],
+)
+def test_it_finds_what_brings_people_in(design, needed):
+    data = ivw.simulate(800, design=design, seed=0)
+    model = ivw.Model(
+        "y ~ arm", ivw.AutoIntensity([c for c in ("y", "arm", "flare") if c in data.columns])
+    )
+    fit, plain = model.fit(data), model.replace(visits=None).fit(data)
+    # The cohort's own mean level is no fault of the weights.
+    truth = data.truth()["beta"][0].mean() + data.frame.query("time == 0 and arm == 0").y.mean()
+    assert (
+        abs(fit.average()["estimate"][0] - truth)
+        < 0.1
+        < 0.25
+        < plain.average()["estimate"][0] - truth
+    )
+    assert needed in fit.visit_model["term"] and "recent visits" not in fit.visit_model["term"]
+    assert needed in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize("design", ["memoryless", "booked"])
+def test_it_does_no_harm_when_visits_depend_on_nothing(design):
+    data = ivw.simulate(500, design=design, association=0, seed=0)
+    assert effective_size(chosen(data, ["y", "arm"])[1].values) > 0.95 * data.n_visits
+
+
+def test_recent_visits_count_when_some_simply_come_more():
+    assert "recent visits" in chosen(ivw.simulate(500, design="frailty", seed=0), ["arm"])[0]
+
+
+def test_onsets_alone_will_do():
+    data = ivw.simulate(500, design="flares", seed=0)
+    events = data.records[0].rows.table.frame.query("flare == 1").assign(kind="flare")
+    onsets = days(data.frame, time="time", end=1095, events=events.drop(columns="flare"))
+    assert "recent flare" in chosen(onsets, ["y", "kind"])[0]
+
+
+def test_it_takes_any_kind_of_column(pbc):
+    terms, weighting = chosen(pbc, ["bili", "chol", "sex", "age", "ascites", "stage"])
+    assert {"last(log(bili))", "sex", "age"} <= set(terms) and np.isfinite(weighting.values).all()
+    model = ivw.Model("log(bili) ~ sex", ivw.AutoIntensity("bili"), uncertainty=None)
+    means = ivw.sensitivity(model, pbc, [0, 0.3])["estimate"].sel(term="Intercept").mean("time")
+    assert means[1] < means[0]
+
+
+def test_the_ridge_fit_maximises_the_penalised_likelihood():
+    rng = np.random.default_rng(0)
+    x, time, ridge = rng.normal(size=(40, 2)) * [1, 5], rng.random(40), np.array([3.0, 50.0])
+    coef = CoxFit(RiskSets(np.zeros(40), time, np.ones(40, bool)), x, "ab", ridge=ridge).coef
+    risk = (time >= time[:, None]) * np.exp(x @ coef)
+    assert_allclose(np.sum(x - risk @ x / risk.sum(axis=1)[:, None], axis=0), ridge * coef, 1e-7)
+
+
+def test_bad_columns_are_named(pbc):
+    with pytest.raises(ivw.DataError, match="Did you mean 'bili'"):
+        chosen(pbc, ["billi"])
+    with pytest.raises(ivw.ModelError, match="list of names"):
+        ivw.AutoIntensity([])
