@@ -18,6 +18,8 @@ _RATIOS = np.exp(np.arange(-3.0, 30.0))
 _RISE = 0.2
 # A pilot has this many more degrees of freedom than the curve whose bias it shows.
 _PILOT_FREEDOM = 4
+# A thin tail is always allowed the bends of a rough prior of this size.
+_TAIL_RATIO = 300
 
 
 def _family(position: Array, width: Array) -> tuple[Array, Array]:
@@ -46,6 +48,20 @@ def _family(position: Array, width: Array) -> tuple[Array, Array]:
     return np.array([root for roots, _ in kinds for root in roots]), np.array(chances)
 
 
+def _without(precision: Array, pull: Array, columns: Array, prior: float) -> tuple[Array, Array]:
+    """The likelihood with some directions integrated out, under a prior of that precision."""
+    across = precision @ columns
+    matrix = columns.T @ across + prior * np.eye(columns.shape[1])
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+    through = (
+        across
+        / scale
+        @ np.linalg.pinv(matrix / np.outer(scale, scale), 1e-12, hermitian=True)
+        / scale
+    )
+    return precision - through @ across.T, pull - through @ (pull @ columns)
+
+
 class CurvaturePriors:
     """The family of priors on one basis. The data mostly lie before the time `bulk`."""
 
@@ -53,15 +69,30 @@ class CurvaturePriors:
         # Clamped splines start at their first coefficient, which only the first column moves.
         columns, position, width = space.antiderivatives(derivative)
         scale = (space.span[1] - space.span[0]) / (bulk - space.span[0])
-        self.polynomial, self.integral = columns[:, :derivative], columns[:, derivative:]
-        self._roots, self._chances = _family(position * scale, width * scale)
+        inner = position * scale <= max(1.125, position[0] * scale)
+        self.polynomial, integral = columns[:, :derivative], columns[:, derivative:]
+        self.integral, self._tail = (
+            integral[:, inner],
+            integral[:, ~inner] / np.sqrt(width[~inner] * scale),
+        )
+        self._roots, self._chances = _family(position[inner] * scale, width[inner] * scale)
 
     def average(self, precision: Array, pull: Array, free: Array) -> tuple[Array, Array]:
         """The root of the one normal prior that smooths as the family does on average.
 
         The likelihood of the spline coefficients θ is exp(pull·θ - θ·precision·θ / 2), and the
         columns of `free` are not penalised. Also gives the root of a rougher prior, for a pilot.
+        A thin tail bends by itself, so that it has no say in how the rest is smoothed.
         """
+        if not self._tail.size:
+            return self._average(precision, pull, free)
+        rough = self.integral @ self._roots[0]
+        own = _without(precision, pull, np.hstack([free, self._tail]), 0)[0]
+        tail = self._tail * np.sqrt(_TAIL_RATIO / max(np.sum(own @ rough * rough), 1e-300))
+        roots = self._average(*_without(precision, pull, tail, 1), free)
+        return np.hstack([roots[0], tail]), np.hstack([roots[1], tail])
+
+    def _average(self, precision: Array, pull: Array, free: Array) -> tuple[Array, Array]:
         across = precision @ free
         bends = self.integral - free @ np.linalg.solve(free.T @ across, across.T @ self.integral)
         roots = bends @ self._roots
@@ -76,7 +107,7 @@ class CurvaturePriors:
         mean_variance = np.einsum("mg,mgk->mk", chance / chance.sum(), variance)
         stacked = np.hstack(directions * np.sqrt(mean_variance)[:, None])
         spread, axes = np.linalg.eigh(stacked @ stacked.T)
-        posterior = (axes * np.sqrt(np.maximum(spread, 0)))[:, free.shape[1] :]
+        posterior = (axes * np.sqrt(np.maximum(spread, 0)))[:, -self.integral.shape[1] :]
         kept, axes = np.linalg.eigh(posterior.T @ precision @ posterior)
         ratio = np.interp(kept.sum() + _PILOT_FREEDOM, variance[0] @ strength[0], np.log(_RATIOS))
         return posterior @ axes / np.sqrt(np.maximum(1 - kept, 1e-10)), directions[0] * np.exp(

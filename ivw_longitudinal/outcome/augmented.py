@@ -82,7 +82,9 @@ class Augmented:
         spaces, count = fitter.spaces(data), max(40, 2 * working.components.space.size)
         edges = np.linspace(*data.span, count + 1)
         if self.smoothing == "auto":
-            edges = drawn_breaks(max(count, 2 * spaces[-1].size), data.span, fitter.times)
+            edges = drawn_breaks(
+                max(count, 2 * spaces[-1].size), data.span, fitter.times, fitter.bulk(data.span)
+            )
         nodes = place_nodes(design, data, weights, x_scaled, edges)
         nodes = replace(nodes, mass=nodes.mass / weight.sum())
         subject, time, width = nodes.subject, nodes.times[nodes.step], nodes.mass

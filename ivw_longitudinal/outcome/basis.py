@@ -88,12 +88,15 @@ def candidate_spaces(
     times: Array,
     default: int,
     terms: int = 1,
-    adaptive: bool = False,
+    bulk: float | None = None,
 ) -> list[SplineSpace]:
-    """Every pairing of the orders and sizes that these visit times can support."""
+    """Every pairing of the orders and sizes that these visit times can support.
+
+    With a `bulk`, default knots are drawn toward the data.
+    """
     given, knots = isinstance(basis.knots, tuple), basis.knots
-    if knots is None:
-        knots = "drawn" if adaptive else "equal"
+    if knots is None and bulk is None:
+        knots = "equal"
     pairs = [
         (order, len(basis.knots or ()) + order if given else size)
         for order in _listed(basis.order)
@@ -105,7 +108,7 @@ def candidate_spaces(
     distinct = distinct_times(times, largest)
     sized = [(order, size or max(order, min(default, distinct))) for order, size in pairs]
     spaces = [
-        SplineSpace(_breaks(knots, size - order, span, times), order)
+        SplineSpace(_breaks(knots, size - order, span, times, bulk), order)
         for order, size in sized
         if order <= size <= distinct
     ]
@@ -118,19 +121,22 @@ def candidate_spaces(
     return spaces
 
 
-def bulk_of(times: Array, span: tuple[float, float]) -> float:
-    """The time by which nearly all the later visits have been made."""
-    later = times[times > span[0]]
-    return float(np.quantile(later, 0.98, method="higher")) if len(later) else span[1]
+def bulk_of(times: Array, subject: Array, span: tuple[float, float]) -> float:
+    """The time after which there are hardly any visits, or hardly any subjects."""
+    later, last = times[times > span[0]], times[np.diff(subject, append=-1) != 0]
+    if not len(later):
+        return span[1]
+    ends = (np.quantile(part, 0.98, method="lower") for part in (later, last[last > span[0]]))
+    return float(min(ends))
 
 
-def drawn_breaks(interior: int, span: tuple[float, float], times: Array) -> Array:
+def drawn_breaks(interior: int, span: tuple[float, float], times: Array, bulk: float) -> Array:
     """Breaks halfway between equal steps and quantiles.
 
     A long, nearly empty tail gets two intervals of its own, so that it costs the rest nothing. The
     first interval is split, for an effect that sets in fast.
     """
-    (low, high), bulk = span, bulk_of(times, span)
+    low, high = span
     rich, tail = interior >= 6, []
     if rich and high - bulk > (bulk - low) / 8:
         tail, high = [bulk + min((high - bulk) / 2, (bulk - low) / 2), high], bulk
@@ -143,9 +149,9 @@ def drawn_breaks(interior: int, span: tuple[float, float], times: Array) -> Arra
     return np.concatenate([[low], [low + (breaks[1] - low) / 3] * rich, breaks[1:], tail])
 
 
-def _breaks(knots: Any, interior: int, span: tuple[float, float], times: Array) -> Array:
-    if knots == "drawn":
-        return drawn_breaks(interior, span, times)
+def _breaks(knots: Any, interior: int, span: tuple[float, float], times: Array, bulk: Any) -> Array:
+    if knots is None:
+        return drawn_breaks(interior, span, times, bulk)
     if knots == "equal":
         return np.linspace(*span, interior + 2)
     if knots == "quantile":

@@ -104,13 +104,19 @@ class CurveFitter:
         """The times of the visits that have weight."""
         return self.design.time if self.weight.all() else self.design.time[self.weight > 0]
 
+    def bulk(self, span: tuple[float, float]) -> float:
+        """The time before which the data mostly lie."""
+        return bulk_of(self.times, self.design.subject[self.weight > 0], span)
+
     def spaces(self, data: VisitData) -> list[SplineSpace]:
         """The bases to choose among."""
         auto, terms = self.smoothing == "auto", max(1, int(self.design.varying.sum()))
         n = self.design.n_subjects
         # A wide model keeps the smaller basis, which costs far less.
         size = int(np.clip(_ROOM // terms, default_size(n), default_size(n, auto)))
-        return candidate_spaces(self.basis, data.span, self.times, size, terms, auto)
+        return candidate_spaces(
+            self.basis, data.span, self.times, size, terms, self.bulk(data.span) if auto else None
+        )
 
     def _strength(self, penalties: Penalties) -> Array:
         if self.smoothing == "gcv":
@@ -137,7 +143,7 @@ class CurveFitter:
             return self._penalise(equations)
         derivative, bulk = (
             min(self.basis.derivative, space.order - 1),
-            bulk_of(self.times, space.span),
+            self.bulk(space.span),
         )
         return self.under(
             choose_smoother(equations, derivative, self.design.spec.tied, bulk), equations

@@ -85,14 +85,14 @@ def check_mixed_settings(model: Any) -> None:
         )
 
 
-def _covariance_spaces(model: Any, design: Design, data: VisitData) -> list[SplineSpace]:
+def _covariance_spaces(
+    model: Any, design: Design, data: VisitData, bulk: float | None
+) -> list[SplineSpace]:
     basis = model.covariance_basis
     if basis is None:
         distinct = distinct_times(design.time, _LADDER[-1])
         basis = BSplines(sorted({min(size, distinct) for size in _LADDER}), min(4, distinct))
-    spaces = candidate_spaces(
-        basis, data.span, design.time, _LADDER[0], model.rank or 10, model.smoothing == "auto"
-    )
+    spaces = candidate_spaces(basis, data.span, design.time, _LADDER[0], model.rank or 10, bulk)
     spaces = [space for space in spaces if space.size >= (model.rank or 1)]
     if not spaces:
         raise ModelError(f"rank={model.rank} exceeds the size of the covariance basis. Lower it.")
@@ -121,10 +121,10 @@ def fit_mixed(model: Any, design: Design, data: VisitData) -> FittedOutcome:
             y / scale,
         )
 
-    first = spaces[-1]
+    first, bulk = spaces[-1], fitter.bulk(data.span) if model.smoothing == "auto" else None
     if model.smoothing == "auto" and model.basis == BSplines():  # the covariance needs less of it
         first = candidate_spaces(
-            model.basis, data.span, design.time, default_size(design.n_subjects), 1, True
+            model.basis, data.span, design.time, default_size(design.n_subjects), 1, bulk
         )[0]
     with fitter.explaining_singularity():
         scale = float(problem(first, 1.0).first_residual().std())
@@ -134,7 +134,7 @@ def fit_mixed(model: Any, design: Design, data: VisitData) -> FittedOutcome:
             )
         covariance = fit_covariance(
             problem(first, scale),
-            _covariance_spaces(model, design, data),
+            _covariance_spaces(model, design, data, bulk),
             model.rank,
             ladder=model.covariance_basis is None,
         )

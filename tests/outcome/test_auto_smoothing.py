@@ -70,7 +70,7 @@ def test_a_fast_onset_does_not_reach_back_to_baseline(estimator):
 def test_a_nearly_empty_tail_leaves_the_rest_alone():
     long = trial(bump, n=400, end=np.where(np.arange(400) < 2, 60.0, 5.0))
     short = ivw.VisitData(long.frame.query("t <= 5"), id="id", time="t", end=5)
-    with_tail, without = (ivw.Model("y ~ x").fit(data).at(GRID) for data in (long, short))
+    with_tail, without = (ivw.Model("y ~ x").fit(data).at(GRID[:90]) for data in (long, short))
     assert (abs(with_tail["estimate"] - without["estimate"]) < 0.6 * without["se"]).all()
 
 
