@@ -27,7 +27,7 @@ def load_dataset(name: str) -> pd.DataFrame:
     ----------
     name : {"pbcseq", "adni_synthetic", "nafld1", "nafld2", "nafld3"}
         The Mayo Clinic follow-up of 312 patients with primary biliary cirrhosis (Murtaugh and
-        others, 1994); a synthetic cohort with the columns of ADNIMERGE; or the subjects, lipid
+        others, 1994); a synthetic cohort with the columns of ADNIMERGE; or the subjects,
         tests and diagnoses of the Rochester study of fatty liver disease (Allen and others, 2018).
 
     Returns

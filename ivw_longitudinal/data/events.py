@@ -59,8 +59,8 @@ def attach_events(
     if strangers.any() and (settings["outside"] == "error" or strangers.all()):
         raise DataError(
             f"Subjects {listing(ids[strangers])} of column {id!r} have events, but are not in the "
-            "cohort. Check that ids are written alike. Add them to a subjects table, or set "
-            "outside='trim' to leave their events out."
+            "cohort. Check that ids are written alike. Add them to a subjects table"
+            + ("." if strangers.all() else ", or set outside='trim' to leave their events out.")
         )
     kept = np.flatnonzero(index >= 0)
     cohort.table.notes += table.notes

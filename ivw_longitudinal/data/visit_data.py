@@ -364,6 +364,11 @@ class VisitData:
                 f"The visits run from {self.times.min():g} to {self.times.max():g}, in "
                 f"{self.time_label}."
             )
+        if np.isfinite(stop) and stop > 20 * self.end.max() > 0:
+            warn(
+                f"The window stops at {stop:g}, but follow-up at {self.end.max():g}. Give it in "
+                f"{self.time_label}."
+            )
         self.cut_short = self.cut_short | (end < self.end)
         self.entry, self.end = entry, end
         if not inside.all():

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..data.visit_data import VisitData
 from ..errors import DataError, listing
+from ..files.names import quoted
 
 
 def as_category(column: pd.Series) -> pd.Series:
@@ -89,6 +90,7 @@ def baseline_column(name: Any, as_is: Collection[Any], data: VisitData) -> pd.Se
     if column.isna().any():
         raise DataError(
             f"Column {name!r} is missing for subjects {listing(data.ids[column.isna()])}. Fill it "
-            "in (in the subjects table for those with no visits), or remove those subjects."
+            "in (in the subjects table for those with no visits), or leave them out with "
+            f"where={f'{quoted(name)}.notna()'!r}."
         )
     return as_category(column)

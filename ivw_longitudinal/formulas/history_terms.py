@@ -148,11 +148,14 @@ def _with_initial(
     if not blank.any():
         return result
     if "initial" not in call.settings:
-        subjects = past.data.ids[intervals.subject[blank]]
+        subjects, known = past.data.ids[intervals.subject[blank]], result[~blank]
+        usual = repr(known.iloc[0]) if result.dtype.kind != "f" and len(known) else "0"
+        if result.dtype.kind == "f" and known.nunique() > 2:
+            usual = f"{known.median():.3g}"
         raise DataError(
             f"{call.text} has no value while subjects {listing(subjects)} are at "
-            "risk, before it is first recorded. Give a starting value, as in "
-            f"{call.text[:-1]}, initial=0), or let risk start at a visit that records it."
+            "risk, before it is first recorded. Give a typical starting value, as in "
+            f"{call.text[:-1]}, initial={usual}), or let risk start at a visit that records it."
         )
     baseline = past.subjects.iloc[intervals.subject[blank]].set_axis(result.index[blank])
     initial = evaluate(call.settings["initial"], baseline, call.text, past.aliases)
@@ -169,11 +172,32 @@ def _with_initial(
         warn(message)
     if numeric:
         result[blank] = as_numbers(initial, f"initial in {call.text}")
+        _warn_if_unusual(result[blank], result[~blank], call, past)
         return result
     result = result.astype("category")
     result = result.cat.add_categories(pd.Index(initial.unique()).difference(result.cat.categories))
     result[blank] = initial.to_numpy(object)
     return result
+
+
+def _warn_if_unusual(initial: pd.Series, known: pd.Series, call: HistoryCall, past: Past) -> None:
+    """A starting value far from the recorded ones can reverse the coefficient."""
+    start, marked = (
+        initial.median(),
+        any("n_events(" in str(text) for text in past.aliases.values()),
+    )
+    outside = not known.min() <= start <= known.max()
+    if (
+        outside
+        and not marked
+        and abs(start - known.mean()) > 3 * known.std()
+        and known.nunique() > 10
+    ):
+        warn(
+            f"{call.text} starts from {start:g}, far from its recorded values, whose median is "
+            f"{known.median():.3g}. Its coefficient then mostly compares those with and without a "
+            "record. Start from a typical value, on the scale of the expression."
+        )
 
 
 def _count(records: Timeline, call: HistoryCall, past: Past) -> Steps:

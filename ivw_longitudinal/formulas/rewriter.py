@@ -64,6 +64,10 @@ class Rewriter(ColumnRewriter):
         inner = Rewriter(self.available, self.labels)
         inner._quoted, inner._in_category = self._quoted, self._in_category
         call.value = inner.code(argument, numeric=not call.term.keeps_category)
+        if not inner.columns:
+            raise ModelError(
+                f"{call.text} names no column. For one kind of event, write event == 'MI'."
+            )
         call.columns, call.as_is = inner.columns, inner.as_is
         self.as_is |= inner.as_is
         if call.term.keeps_category and call.value in inner.labelled:

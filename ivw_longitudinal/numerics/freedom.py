@@ -58,5 +58,5 @@ def nearest_freedom(contrasts: Array, probes: Array, freedom: Array, covariance:
         probes * across.T, axis=1
     )
     unlike = 1 - (contrasts @ across) ** 2 / np.maximum(variance, 1e-300)
-    weight = np.maximum(unlike, 1e-12) ** -2.0
+    weight = ((1 + 1e-9 - unlike) / np.maximum(unlike, 1e-12)) ** 2
     return weight.sum(axis=1) / (weight @ (1 / freedom))

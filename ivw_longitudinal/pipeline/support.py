@@ -29,11 +29,12 @@ def check_support(fit: FittedOutcome, weights: Weighting | None, data: VisitData
     if not _warn_of_levels(design, used, reach, data):
         _warn_of_leverage(design, weight, data)
     _warn_of_entry_visits(fit, weight, data)
-    if design.spec.tied.any() and np.mean(data.entry == data.span[0]) < 0.5:
+    cut = not data.is_baseline.any() and data.span[0] and any(r.visits for r in data.records)
+    if design.spec.tied.any() and (cut or np.mean(data.entry == data.span[0]) < 0.5):
         warn(
-            f"from_zero ties a curve at {data.time} = {data.span[0]:g}, the earliest entry, but "
-            f"most subjects enter later. To tie it at time 0, set window=(0, None), or "
-            f"origin='entry'."
+            f"from_zero ties a curve at {data.time} = {data.span[0]:g}, where the span starts, but "
+            "most subjects do not enter then. To tie it at time 0, set window=(0, None), or "
+            "origin='entry'."
         )
 
 

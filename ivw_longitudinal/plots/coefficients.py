@@ -47,7 +47,9 @@ def plot_coefficients(
 
     def curves_of(fit: Any) -> xr.Dataset:
         if not isinstance(fit, xr.Dataset):
-            return fit.at(ci_prob=ci_prob, simultaneous=simultaneous, scale=scale)
+            return fit.at(
+                _times(fit, coords), ci_prob=ci_prob, simultaneous=simultaneous, scale=scale
+            )
         if simultaneous or scale != "link":
             raise ModelError("With a Dataset, set simultaneous and scale when making it.")
         return at_level(fit, ci_prob)
@@ -81,6 +83,16 @@ def plot_coefficients(
     if None not in named:
         legend(axes, ax, handles)
     return axes
+
+
+def _times(fit: Any, coords: Coords) -> Array | None:
+    """A full grid over a slice of time, which would leave few of the fit's own times."""
+    window, (low, high) = (coords or {}).get("time"), fit.span
+    if not isinstance(window, slice):
+        return None
+    low = low if window.start is None else max(low, window.start)
+    high = high if window.stop is None else min(high, window.stop)
+    return np.linspace(low, high, 101) if low < high else None
 
 
 def _zoom(panel: Any, curves: list[xr.Dataset]) -> None:

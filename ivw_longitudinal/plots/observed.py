@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from ..errors import ModelError
 from ..numerics import Array
 from ..numerics.inference import normal_quantile
 from .canvas import COLOURS, GREY, Coords, Names, label, legend, panels, select, time_label
@@ -39,6 +40,8 @@ def plot_observed(
     -------
     ndarray of Axes
     """
+    if not isinstance(source, xr.Dataset) and not hasattr(source, "check_fit"):
+        raise ModelError("plot_observed takes one fit. Call it once for each.")
     check = select(
         source if isinstance(source, xr.Dataset) else source.check_fit(by),
         coords,
@@ -48,6 +51,11 @@ def plot_observed(
     axes, handles = panels(check.sizes["group"], ax), {}
     for panel, group in zip(axes, check["group"].values, strict=True):
         means = check.isel(mean=check["mean_group"].values == group)
+        if "time" in (coords or {}):
+            means = means.isel(
+                mean=(means["mean_time"] >= check["time"].min() - 1e-9)
+                & (means["mean_time"] <= check["time"].max())
+            )
         time, half = means["mean_time"].values, normal_quantile(ci_prob) * means["se"].values
         handles["fitted curve"] = panel.plot(
             check["time"], check["curve"].sel(group=group), color=COLOURS[0], lw=1.8
@@ -56,7 +64,7 @@ def plot_observed(
             time, means["fitted"], "_", ms=11, mew=1.6, color=COLOURS[0]
         )[0]
         for flagged, name, colour in (
-            (False, "observed mean", GREY),
+            (False, "weighted mean", GREY),
             (True, "lack of fit", COLOURS[1]),
         ):
             if (rows := means["flagged"].values == flagged).any():

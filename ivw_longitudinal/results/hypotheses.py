@@ -57,7 +57,10 @@ def _waves(
     order = np.arange(int(np.clip(np.ceil((high - low) / 2), 1, _WAVES)) + 1)
     root = np.sqrt(_precision(outcome, basis))[:, None]
     waves = np.linalg.qr(root * np.cos(np.pi * np.outer(_STEPS, order)))[0] * root
-    kept = order[int(name == "constant") :]
+    # A curve that is tied to zero can be constant only at zero.
+    first = outcome.places(term).start
+    tied = low == 0 and not _sampling(outcome.parameters)[first, first]
+    kept = order[int(name == "constant" and not tied) :]
     return waves.T[kept] @ basis, 1 / (2.0 + kept) + (kept == 0) / 2
 
 

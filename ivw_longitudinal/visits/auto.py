@@ -21,6 +21,7 @@ from .calibration import calibrate
 from .features import Candidate, candidates
 from .tilt import blaming_phi, check_tilt, tilt, warn_if_collapsed
 
+_MOST_CHECKED = 16
 _UNBALANCED = 0.1  # standard deviations
 
 
@@ -98,7 +99,7 @@ class AutoIntensity:
             if unused > 0.1:
                 warn(f"{words}. The curves there are interpolated.")
         return Weighting(
-            weights, chosen.table.assign_attrs(counts=words), history=problem.for_checks()
+            weights, chosen.table.assign_attrs(counts=words), history=problem.for_checks(chosen)
         )
 
 
@@ -211,8 +212,13 @@ class _Problem:
         x = self._standard(np.column_stack([x[:, numbers][:, :3], chosen.log_risk]))
         return calibrate(self.sets, x, chosen.weights) if x.shape[1] else (chosen.weights, [])
 
-    def for_checks(self) -> History:
-        """The history on which balance is judged: all but the timing of visits."""
-        return self.history.only(
-            [k for c, ks in self.places.items() if c.role != "timing" for k in ks]
-        )
+    def for_checks(self, chosen: _Chosen) -> History:
+        """The history on which balance is judged: every value, and a term of each chosen extra."""
+        used = chosen.table["term"].values.tolist()
+        values = [k for c, ks in self.places.items() if c.role in ("fixed", "changing") for k in ks]
+        extras = [
+            ks[len(ks) // 2]
+            for c, ks in self.places.items()
+            if c.role == "extra" and c.name in used
+        ]
+        return self.history.only([*values, *extras][:_MOST_CHECKED])

@@ -51,5 +51,6 @@ def warn_if_unbalanced_in_windows(
             "Visits fall in windows around a schedule, in which each subject comes once. The "
             "intensity model then corrects too little or too much: the weighted visits' risk "
             f"score is {shift / total / score.std():+.2f} standard deviations from that of "
-            f"everyone due. Round each visit's {data.time} to the time of its wave."
+            f"everyone due. Round each visit's {data.time} to the time of its wave, move any "
+            "end that this passes, and set duplicates='mean'."
         )

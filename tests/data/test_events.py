@@ -1,6 +1,7 @@
 """Events, trimming and windows, and the history terms, against brute force and R."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -181,3 +182,18 @@ def test_faults_in_events_are_named():
             ivw.History.from_formula(formula, data)
     with pytest.raises(ivw.ModelError, match="two increasing"):
         data_of(visits, events, people, window=(5, 1))
+
+
+def test_a_starting_value_must_be_typical(clinic):
+    data = days(clinic[clinic.t > 0], entry=0)
+    with pytest.raises(ivw.DataError, match=r"initial=1\d\.") as caught:
+        ivw.History.from_formula("last(y)", data)
+    assert (
+        not ivw.Model("y ~ x", re.search(r"last\(y, .*?\)", str(caught.value))[0])
+        .fit(data)
+        .warnings
+    )
+    with pytest.warns(ivw.IVWWarning, match="far from its recorded"):
+        ivw.History.from_formula("last(y, initial=0)", data)
+    with pytest.raises(ivw.ModelError, match="names no column"):
+        ivw.History.from_formula("n_events('MI')", data)

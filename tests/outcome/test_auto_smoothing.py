@@ -118,7 +118,7 @@ def test_a_term_tied_to_zero(outcome, tmp_path):
     assert effect["estimate"][0] == effect["se"][0] == 0
     truth = 1.0 if outcome.formula[0] == "y" else 1.5
     assert effect["lower"][1] < truth < effect["upper"][1] < 2 * truth
-    assert fit.tests()["p_value"][0, 1] < 1e-3
+    assert fit.tests(0, 4.5)["p_value"][0, 1] == fit.tests(0, 4.5)["p_value"][1, 1] < 1e-3
 
 
 def test_tying_is_least_squares_without_the_first_spline():

@@ -129,3 +129,9 @@ def test_bad_clusters_are_named():
     with pytest.raises(ivw.DataError, match="one value per subject"):
         data_of(frame, "y")
     assert said(ivw.Model("y ~ I(site < 2)").fit(data_of(frame)), "only 2 of the clusters")
+
+
+def test_terms_for_the_clusters_do_not_weaken_other_tests():
+    frame = frame_of(12, 400)
+    data = data_of(frame.assign(x=frame.id % 2, y=frame.y + frame.id % 2))
+    assert ivw.Model("y ~ x + constant(C(site))").fit(data).tests(0, 2)["p_value"][0, 1] < 0.002
