@@ -14,11 +14,6 @@ ESTIMATORS = {
     "Augmented": weighted(ivw.Augmented(FORMULA)),
     "FunctionalMixed": ivw.Model(ivw.FunctionalMixed(FORMULA)),
 }
-ERROR = {
-    "Summed MISE": with_error("total_mise"),
-    "Coverage %": percents("coverage"),
-    "Band coverage %": percents("band_coverage"),
-}
 BIAS = {
     "Mean bias of β₁": with_error("mean_bias", sign="+", term="Intercept"),
     "Summed MISE": numbers("total_mise"),
@@ -26,27 +21,9 @@ BIAS = {
 }
 
 
-def wiggly(t):
-    return [0.5 * np.sin(0.4 * np.pi * t), 0.8 * np.exp(-t / 1.5), 0.4 * np.tanh(t - 5)]
-
-
-def null(t):
-    return [0.3 + 0.5 * np.sin(0.2 * np.pi * t), 0 * t, 0.4 + 0 * t]
-
-
-def rough(t):
-    """Ten components of a Brownian motion, and a random intercept."""
-    k = np.arange(10)[:, None] + 0.5
-    return np.vstack([0.4 + 0 * t, np.sin(k * np.pi * t / 10) / (k * np.pi)])
-
-
 def lasting(t):
     """Subjects who start high stay high, so that dropout changes who remains."""
     return [0.7 + 0 * t, 0.4 * np.sin(0.2 * np.pi * t)]
-
-
-def defaults(options):
-    print_study(study("defaults", DESIGNS, ESTIMATORS, 300, options), ERROR)
 
 
 def covariance(options):
@@ -60,32 +37,6 @@ def covariance(options):
             models["FunctionalMixed"].fit(data)
             seconds.append(time.perf_counter() - start)
         print(f"FunctionalMixed, {name}: {min(seconds):.1f} to {max(seconds):.1f} s a fit")
-
-
-def designs(options):
-    scenarios = {
-        "baseline visit": ivw.Scenario(design="smooth", baseline_visit=True),
-        "scheduled": ivw.Scenario(design="smooth", schedule=0.5, baseline_visit=True),
-        "50 subjects": ivw.Scenario(50, "smooth"),
-        "skewed": ivw.Scenario(design="smooth", errors="skewed", association=0.5),
-        "wiggly curves": ivw.Scenario(design="smooth", curves=wiggly),
-        "rough subjects": ivw.Scenario(design="smooth", components=rough),
-    }
-    gcv = ivw.VaryingCoefficient(FORMULA, ivw.BSplines(10), "gcv")
-    models = {"GCV": weighted(gcv, uncertainty=ivw.MultiplierBootstrap(100)), **ESTIMATORS}
-    print_study(study("designs", scenarios, models, 100, options), ERROR)
-
-
-def tests(options):
-    scenarios = {name: ivw.Scenario(design=name, curves=null) for name in DESIGNS}
-    columns = {
-        "β₂ = 0 rejected %": lambda cell: percents("reject_zero")(cell.sel(term="x1")),
-        "β₂, β₃ constant rejected %": lambda cell: percents("reject_constant")(
-            cell.sel(term=["x1", "x2"])
-        ),
-        "Power for β₁ %": lambda cell: percents("reject_constant")(cell.sel(term="Intercept")),
-    }
-    print_study(study("tests", scenarios, ESTIMATORS, 200, options), columns)
 
 
 def assumptions(options):
@@ -140,5 +91,5 @@ def extensions(options):
 
 
 if __name__ == "__main__":
-    parts = (defaults, covariance, tests, designs, assumptions, extensions)
+    parts = (covariance, assumptions, extensions)
     command_line(__doc__, {part.__name__: part for part in parts})

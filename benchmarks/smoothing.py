@@ -8,7 +8,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from accuracy import rough, wiggly
 from joblib import Parallel, delayed
 
 import ivw_longitudinal as ivw
@@ -55,6 +54,16 @@ def random_visits(curves, rate=1.0, level=1.0, noise=0.5, tail=False):
         )
 
     return make
+
+
+def wiggly(t):
+    return [0.5 * np.sin(0.4 * np.pi * t), 0.8 * np.exp(-t / 1.5), 0.4 * np.tanh(t - 5)]
+
+
+def rough(t):
+    """Ten components of a Brownian motion, and a random intercept."""
+    k = np.arange(10)[:, None] + 0.5
+    return np.vstack([0.4 + 0 * t, np.sin(k * np.pi * t / 10) / (k * np.pi)])
 
 
 def bump(t):
