@@ -29,9 +29,12 @@ def satterthwaite(solution: Solution, unit: Array, contrasts: Array, left_out: b
         adjusted = np.broadcast_to(plain, (len(grams), *plain.shape))
         rest -= np.einsum("pc,pc->c", plain, noises.sum(axis=0) @ plain)
         if left_out:
-            # The trace of ridge keeps a unit that alone fixes a direction finite.
-            kept = (1 + 1e-9) * np.eye(equations.size) - gain.T @ grams
-            adjusted = np.linalg.inv(kept) @ plain
+            identity = np.eye(equations.size)
+            inverses = np.linalg.inv((1 + 1e-9) * identity - gain.T @ grams)
+            # A unit that alone fixes a direction cannot be left out; the jackknife takes its
+            # influence.
+            inverses[abs(np.einsum("upp->u", inverses)) > 1e7] = identity
+            adjusted = inverses @ plain
         pushed = noises @ adjusted
         own[:, part] = np.einsum("upc,upc->cu", adjusted, pushed)
         pushes[:, part] = pushed.transpose(2, 0, 1)

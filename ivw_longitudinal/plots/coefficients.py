@@ -86,13 +86,15 @@ def plot_coefficients(
 
 
 def _times(fit: Any, coords: Coords) -> Array | None:
-    """A full grid over a slice of time, which would leave few of the fit's own times."""
+    """A full grid over a slice of time, if that would leave few of the fit's own times."""
     window, (low, high) = (coords or {}).get("time"), fit.span
     if not isinstance(window, slice):
         return None
     low = low if window.start is None else max(low, window.start)
     high = high if window.stop is None else min(high, window.stop)
-    return np.linspace(low, high, 101) if low < high else None
+    grid = fit.coefficients["time"].values
+    few = ((grid >= low) & (grid <= high)).sum() < 30
+    return np.linspace(low, high, 101) if low < high and few else None
 
 
 def _zoom(panel: Any, curves: list[xr.Dataset]) -> None:

@@ -3,10 +3,11 @@ import pytest
 
 from benchmarks import grid
 
+pytestmark = pytest.mark.slow
+
 MODELS = ("weighted, Cox", "weighted, Stabilize()", "Augmented, Cox", "FunctionalMixed")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "features",
     [("waves", "entry"), ("strata", "missing"), ("entry", "dropout"), ("waves", "no baseline")],

@@ -4,6 +4,8 @@ import pytest
 import ivw_longitudinal as ivw
 from tests.cohorts import poisson_visits, visit_data
 
+pytestmark = pytest.mark.slow
+
 WORKING = {"rank": 1, "covariance_basis": ivw.BSplines(4)}
 
 

@@ -7,6 +7,8 @@ import pytest
 import ivw_longitudinal as ivw
 from tests.cohorts import poisson_visits, said, visit_data
 
+pytestmark = pytest.mark.slow
+
 LINES = ivw.VaryingCoefficient("y ~ 1", ivw.BSplines(5, order=2), smoothing=0)
 
 

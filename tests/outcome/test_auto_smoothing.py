@@ -10,6 +10,8 @@ from ivw_longitudinal.numerics.curvature import _RATIOS, _RISE, CurvaturePriors
 from ivw_longitudinal.numerics.splines import SplineSpace
 from tests.cohorts import poisson_visits, visit_data
 
+pytestmark = pytest.mark.slow
+
 GRID = np.linspace(0, 5, 101)
 
 
@@ -80,7 +82,6 @@ def test_bands_do_not_bulge_like_beads():
         assert np.maximum(np.diff(np.log(se)), 0).sum() < 1.5
 
 
-@pytest.mark.slow
 def test_tests_have_power_and_keep_their_level():
     model, found, null, away = ivw.Model("y ~ x"), [], [], []
     for seed in range(40):

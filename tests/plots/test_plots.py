@@ -13,6 +13,7 @@ def sources(cohort):
     model = ivw.Model("y ~ x1 + x2", visits="last(y, initial=0) + x1")
     return {
         "fit": model.fit(cohort),
+        "plot_overlap": ivw.Model("y ~ x1", treatment="I(x1 > x2) ~ x2").fit(cohort),
         "plot_sensitivity": ivw.sensitivity(model, cohort, [0, 0.2]),
         "plot_study": ivw.run_study({"s": ivw.Scenario(40)}, {"m": model}, 2, seed=0),
     }

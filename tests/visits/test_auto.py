@@ -8,6 +8,8 @@ from ivw_longitudinal.numerics.inference import effective_size
 from ivw_longitudinal.numerics.risk_sets import RiskSets
 from tests.cohorts import days
 
+pytestmark = pytest.mark.slow
+
 
 def chosen(data, columns):
     weighting = ivw.AutoIntensity(columns).fit(data)
