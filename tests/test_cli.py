@@ -21,6 +21,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_the_main_job(run, pbc_frame, pbc_fit, tmp_path, capsys):
     pbc_frame.to_csv(tmp_path / "pbc.csv", sep=";", decimal=",", index=False)
     assert run(file=tmp_path / "pbc.csv") == 0

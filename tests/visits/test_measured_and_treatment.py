@@ -128,11 +128,13 @@ def test_they_are_those_of_refitting_every_stage(slots):
     frame["end"] = np.minimum(rng.exponential(12, 150)[frame.id] * np.exp(-0.7 * frame.risk), 4)
     frame["y"] = frame.y.where((rng.random(len(frame)) < expit(frame.sick)) | (frame.t == 0))
     data, model = days(frame[frame.t <= frame.end], end="end"), ivw.Model(MEANS, **slots)
-    alone = model.replace(uncertainty=None)
-    refits = [
-        alone.fit(data.resample(np.delete(np.arange(150), k))).average()["estimate"]
-        for k in range(150)
-    ]
+    (part,) = (getattr(model, slot) for slot in slots)
+    part, refits = part.for_outcome("y") if "measured" in slots else part, []
+    for k in range(150):
+        sample = data.resample(np.delete(np.arange(150), k))
+        y, arm, weight = sample.frame.y.values, sample.frame.arm.values, part.fit(sample).values
+        seen = ~np.isnan(y)
+        refits.append(np.polyfit(arm[seen], y[seen], 1, w=np.sqrt(weight[seen]))[::-1])
     found, fixed = (
         model.replace(uncertainty=ivw.Jackknife(flag)).fit(data).average()["se"]
         for flag in (True, False)
