@@ -4,6 +4,8 @@ import pytest
 
 import ivw_longitudinal as ivw
 
+pytestmark = pytest.mark.slow
+
 
 def test_each_step_counts_what_it_removes():
     rows = [

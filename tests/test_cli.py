@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import ivw_longitudinal as ivw
 from ivw_longitudinal.cli import main
 
+pytestmark = pytest.mark.slow
+
 HISTORY = "last(log(bili)) + age + sex"
 
 
@@ -21,7 +23,6 @@ def run(tmp_path):
     return run
 
 
-@pytest.mark.slow
 def test_the_main_job(run, pbc_frame, pbc_fit, tmp_path, capsys):
     pbc_frame.to_csv(tmp_path / "pbc.csv", sep=";", decimal=",", index=False)
     assert run(file=tmp_path / "pbc.csv") == 0
@@ -36,7 +37,6 @@ def test_the_main_job(run, pbc_frame, pbc_fit, tmp_path, capsys):
         assert part in page
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [

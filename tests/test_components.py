@@ -12,6 +12,8 @@ import ivw_longitudinal as ivw
 from ivw_longitudinal.model import factor_slot
 from ivw_longitudinal.results.record import Factor
 
+pytestmark = pytest.mark.slow
+
 FORMULA, SMALL = "y ~ x1", {"rank": 2, "covariance_basis": ivw.BSplines(5)}
 SLOTS = {
     "outcome": [
@@ -52,7 +54,6 @@ def pairings():
     return list(models.values())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("model", pairings())
 def test_every_pairing_works_or_is_refused(cohort, model):
     weighted = model.visits or model.censoring or model.weights

@@ -4,6 +4,8 @@ import pytest
 import ivw_longitudinal as ivw
 from tests.cohorts import poisson_visits, said, visit_data
 
+pytestmark = pytest.mark.slow
+
 
 def cohort(x, end=5):
     rng = np.random.default_rng(0)

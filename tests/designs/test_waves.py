@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 import ivw_longitudinal as ivw
 from tests.cohorts import said, visit_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def dropout():

@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 
 import ivw_longitudinal as ivw
 
+pytestmark = pytest.mark.slow
+
 FORMULA, SMALL = "y ~ x1 + x2", {"rank": 2, "covariance_basis": ivw.BSplines(8)}
 
 

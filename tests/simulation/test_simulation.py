@@ -4,6 +4,8 @@ from numpy.testing import assert_allclose
 
 import ivw_longitudinal as ivw
 
+pytestmark = pytest.mark.slow
+
 SCENARIOS = {"small": ivw.Scenario(40)}
 MODELS = {"plain": ivw.Model("y ~ x1 + x2")}
 
@@ -15,7 +17,6 @@ def test_the_papers_design():
     assert data.frame.equals(ivw.simulate(3000, seed=0).frame)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -13,6 +13,8 @@ import ivw_longitudinal as ivw
 from ivw_longitudinal.plots.canvas import at_level
 from tests.cohorts import poisson_visits, said
 
+pytestmark = pytest.mark.slow
+
 CONSTANTS = "y ~ 0 + constant(1) + constant(x)"
 
 

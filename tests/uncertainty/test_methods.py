@@ -4,6 +4,8 @@ from numpy.testing import assert_allclose
 
 import ivw_longitudinal as ivw
 
+pytestmark = pytest.mark.slow
+
 OUTCOME = ivw.VaryingCoefficient("y ~ x1", ivw.BSplines(5), 0)
 
 

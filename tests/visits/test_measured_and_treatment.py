@@ -8,6 +8,8 @@ from scipy.special import expit, softmax
 import ivw_longitudinal as ivw
 from tests.cohorts import days, poisson_visits, remedy, said
 
+pytestmark = pytest.mark.slow
+
 MEANS = "y ~ 0 + constant(1) + constant(C(arm))"
 
 
@@ -113,7 +115,6 @@ def test_errors_for_estimated_weights_match_the_reference(irreglong, phenobarb):
     assert_allclose(fit.average()["se"], irreglong["stacked_sandwich"]["se"], 1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "slots",
     [

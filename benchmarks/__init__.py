@@ -1,0 +1,1 @@
+"""Long simulations and timings. Each file is a script."""
