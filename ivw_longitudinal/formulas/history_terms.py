@@ -32,10 +32,16 @@ class Past:
     data: VisitData
     subjects: pd.DataFrame
     aliases: Mapping[str, Any]
+    _known: dict[Any, Timeline] = field(default_factory=dict)
 
     def records(self, call: HistoryCall) -> Timeline:
         """The records of a call's argument."""
-        return recorded_values(str(call.value), call.columns, call.as_is, call.text, self.data)
+        key = str(call.value), *call.columns.items()
+        if key not in self._known:
+            self._known[key] = recorded_values(
+                key[0], call.columns, call.as_is, call.text, self.data
+            )
+        return self._known[key]
 
     @cached_property
     def _times(self) -> Array:

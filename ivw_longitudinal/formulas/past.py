@@ -35,7 +35,7 @@ class Timeline:
         if self.among is not None:
             running = np.append(0, np.cumsum(self.among))
             return running[intervals.before], running[intervals.seen]
-        first = self.subject.searchsorted(np.arange(intervals.subject.max() + 1))
+        first = self.subject.searchsorted(np.arange(intervals.subject[-1] + 1))
         return first[intervals.subject], intervals.reached(moments(self.subject, self.time))
 
     @property

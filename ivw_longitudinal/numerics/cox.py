@@ -48,11 +48,12 @@ class CoxFit:
         event_weight: Array | None = None,
         ridge: Array | None = None,
         start: Array | None = None,
+        tolerance: float = 1e-10,
     ):
-        self.sets, self.names = sets, list(names)
+        self.sets, self.names, self._tolerance = sets, list(names), tolerance
         self._x = np.empty((x.shape[1], len(x)))
         for column, values in zip(self._x, x.T, strict=True):
-            column[:] = values[sets.order]
+            values.take(sets.order, out=column, mode="clip")
         self._centre = self._x.mean(axis=1)
         self._x -= self._centre[:, None]
         spread = np.sqrt(np.einsum("pn,pn->p", self._x, self._x) / len(x))
@@ -149,7 +150,8 @@ class CoxFit:
                     "those with an event from those without. Drop the term or merge rare levels."
                 )
             step = np.linalg.solve(information, self._score(means) - self._ridge * state.coef)
-            if abs(step).max() < 1e-10 * (1 + abs(state.coef).max()):
+            self.next_step = step / self._scale
+            if abs(step).max() < self._tolerance * (1 + abs(state.coef).max()):
                 return state, means, information
             state = self._advance(state, step)
         raise self._stalled(state)

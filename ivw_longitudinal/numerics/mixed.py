@@ -22,8 +22,8 @@ _SEARCH_SUBJECTS = 2000
 # With fewer visits for each loading, the components fit the noise and its variance collapses.
 _VISITS_EACH = 4
 _ROUNDS = 200
-# Log likelihood per subject below which a round has changed nothing.
-_LOOSE, _TIGHT = 3e-4, 1e-5
+# Rises in log likelihood that count as none: in all while searching, and per subject at the end.
+_LOOSE, _TIGHT = 1.0, 5e-5
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class MixedFit:
     residual: Array
     degrees_of_freedom: float
     bic: float
+    loglik: float
 
 
 class MixedProblem:
@@ -61,10 +62,9 @@ class MixedProblem:
         roots = np.linalg.cholesky(
             conditional_scores(gram, cross, loadings.noise)[1] / loadings.noise
         )
-        factor = np.zeros_like(functions)
-        for k, column in enumerate(functions.T):
-            factor += roots[:, k].take(rows.subject, axis=0) * column[:, None]
-        return CorrelatedEquations(rows, self.x, self.varying, 1 / loadings.noise, self.y, factor)
+        return CorrelatedEquations(
+            rows, self.x, self.varying, 1 / loadings.noise, self.y, functions, roots
+        )
 
     def residual(self, equations: NormalEquations) -> Array:
         """Residuals under a light penalty: bias in the mean would leak into the covariance."""
@@ -84,78 +84,103 @@ class MixedProblem:
         model.observe(residual)
         return model
 
-    def alternate(
-        self, model: ReducedRank, state: Loadings, tolerance: float, *, tune: bool, final: bool
-    ) -> MixedFit:
-        """Update the covariance, its penalty and the mean in turn, until none moves."""
-        n, size = self.rows.n_subjects, 0.0
+    def settle(self, model: ReducedRank, state: Loadings, tolerance: float) -> Loadings:
+        """Update the covariance and the mean in turn, until neither moves."""
         for round_ in range(_ROUNDS):
-            state, gain = model.improve(state, tolerance * n / 3, cycles=4)
-            residual = self.residual(self.equations(model.rows.space, state))
-            model.observe(residual)
-            settled = gain < tolerance * n
-            if tune and round_ < _ROUNDS // 8:
-                previous, (size, penalty) = size, model.complexity(state)
-                settled &= abs(size - previous) < 0.03 * size
-                state = state if settled else replace(state, penalty=penalty)
-            if settled and round_:
+            state, gain = model.improve(state, tolerance / 3, cycles=4)
+            model.observe(self.residual(self.equations(model.rows.space, state)))
+            if gain < tolerance and round_:
+                return state.principal()
+        raise ConvergenceError(
+            "The functional mixed model did not converge. Give it a lower rank or a smaller "
+            "covariance_basis."
+        )
+
+    def _score(self, model: ReducedRank, state: Loadings, size: float) -> MixedFit:
+        loglik = model.posterior(state)[2]
+        bic = float(np.log(self.rows.n_subjects) * size - 2 * loglik)
+        return MixedFit(model.rows.space, state.principal(), model.residual, size, bic, loglik)
+
+    def _tuned(self, model: ReducedRank, state: Loadings) -> MixedFit:
+        """Update the covariance, its penalty and the mean in turn, until BIC hardly moves."""
+        size = 0.0
+        for round_ in range(_ROUNDS // 8):
+            state, gain = model.improve(state, _LOOSE / 2, cycles=3)
+            if gain > _LOOSE:
+                model.observe(self.residual(self.equations(model.rows.space, state)))
+            previous, (size, penalty) = size, model.complexity(state)
+            if round_ and gain < 3 * _LOOSE and abs(size - previous) < 0.05 * size:
                 break
-        else:
-            if final:
-                raise ConvergenceError(
-                    "The functional mixed model did not converge. Give it a lower rank or a "
-                    "smaller covariance_basis."
-                )
-        bic = np.log(n) * size - 2 * model.posterior(state)[2]
-        return MixedFit(model.rows.space, state.principal(), residual, size, float(bic))
+            state = replace(state, penalty=penalty)
+        return self._score(model, state, size)
 
-    def _best_rank(
-        self, space: SplineSpace, residual: Array, rank: int | None, guess: int
-    ) -> MixedFit:
-        model = self.likelihood(space, residual)
-        room = min(self.rows.n_subjects // 5, len(self.y) // (_VISITS_EACH * space.size))
-        most = min(_MAX_RANK, space.size, max(1, room))
+    def _best_rank(self, model: ReducedRank, state: Loadings) -> MixedFit:
+        """Ranks are compared on the mean and the penalty that suit the first."""
 
-        def fit(state: Loadings) -> MixedFit:
-            return self.alternate(model, state, _LOOSE, tune=True, final=False)
+        def trial(state: Loadings) -> MixedFit:
+            state = model.improve(state, _LOOSE, cycles=6)[0]
+            return self._score(model, state, model.complexity(state)[0])
 
-        best = fit(model.start(rank or min(guess, most)))
-        if rank is not None:
-            return best
-        first = best.loadings.gamma.shape[1]
+        best = first = self._tuned(model, state)
         while (kept := best.loadings.gamma.shape[1] - 1) >= 1:
-            model.observe(best.residual)
-            smaller = fit(replace(best.loadings, gamma=best.loadings.gamma[:, :kept]))
+            smaller = trial(replace(best.loadings, gamma=best.loadings.gamma[:, :kept]))
             if smaller.bic > best.bic + 1:
                 break
             best = smaller
-        while first <= (size := best.loadings.gamma.shape[1]) < most:
-            model.observe(best.residual)
-            extra = model.start(size + 1).gamma[:, -1:] / 3
-            larger = fit(replace(best.loadings, gamma=np.hstack([best.loadings.gamma, extra])))
+        while state.gamma.shape[1] <= best.loadings.gamma.shape[1] < self._most(model):
+            larger = trial(model.widened(best.loadings))
             if larger.bic > best.bic - 1:
                 break
             best = larger
-        return best
+        return best if best is first else self._tuned(model, best.loadings)
+
+    def _most(self, model: ReducedRank) -> int:
+        size = model.rows.space.size
+        room = min(self.rows.n_subjects // 5, len(self.y) // (_VISITS_EACH * size))
+        return min(_MAX_RANK, size, max(1, room))
+
+    def _refined(self, model: ReducedRank, coarse: MixedFit, rank: int) -> Loadings | None:
+        """A start on a finer basis, if a few steps there show that it may pay."""
+        space, gamma = model.rows.space, coarse.loadings.gamma[:, :rank]
+        start = replace(
+            model.start(1),
+            gamma=space.projection(lambda t: coarse.space.dense(t) @ gamma),
+            noise=coarse.loadings.noise,
+        )
+        start = model.widened(start) if gamma.shape[1] < rank else start
+        price = np.log(self.rows.n_subjects)
+        # The components may be of a kind that the coarse basis cannot see at all,
+        state = model.improve(start, _LOOSE, cycles=1)[0]
+        rough = self._score(model, state, state.gamma.size / 2)
+        # or like those that it has, with finer detail.
+        state = model.improve(replace(state, penalty=coarse.loadings.penalty / 4), _LOOSE, 2)[0]
+        smooth = self._score(model, state, model.complexity(state)[0])
+        best = min(rough, smooth, key=lambda fit: fit.bic)
+        one_component = price * smooth.degrees_of_freedom / state.gamma.shape[1]
+        return best.loadings if best.bic < coarse.bic + one_component else None
 
     def search(self, spaces: Sequence[SplineSpace], rank: int | None, ladder: bool) -> MixedFit:
         """The best basis and rank by BIC.
 
-        On a `ladder`, bases past the second are tried only while the one before is nearly full.
+        On a `ladder`, a finer basis is searched only if it promises to pay; and past the second,
+        only while the one before is nearly full.
         """
         best: MixedFit | None = None
-        guess = _FIRST_RANK
         for k, space in enumerate(with_progress(spaces, len(spaces), "Covariance")):
-            if ladder and k and len(self.y) < _VISITS_EACH * space.size:
-                break
-            if ladder and k >= 2 and best is not None:
-                guess = best.loadings.gamma.shape[1]
-                room = guess * best.space.size
-                if best.space is not spaces[k - 1] or best.degrees_of_freedom < 0.6 * room:
+            model = self.likelihood(space, best.residual if best else self.first_residual())
+            state: Loadings | None = model.start(rank or min(_FIRST_RANK, self._most(model)))
+            if ladder and best is not None:
+                full = best.degrees_of_freedom >= 0.6 * best.loadings.gamma.size
+                if len(self.y) < _VISITS_EACH * space.size or (k >= 2 and not full):
                     break
-            residual = best.residual if best else self.first_residual()
-            fit = self._best_rank(space, residual, rank, guess)
-            best = fit if best is None or fit.bic < best.bic else best
+                state = self._refined(model, best, rank or self._most(model))
+            if state is None:
+                break
+            fit = self._tuned(model, state) if rank else self._best_rank(model, state)
+            if best is None or fit.bic < best.bic:
+                best = fit
+            elif ladder:
+                break
         assert best is not None
         return best
 
@@ -182,17 +207,13 @@ class MixedProblem:
 
 def fit_covariance(
     problem: MixedProblem, spaces: Sequence[SplineSpace], rank: int | None, ladder: bool
-) -> MixedFit:
+) -> tuple[SplineSpace, Loadings]:
     """Choose a covariance model, then fit it to all subjects."""
     chosen = problem.subset(_SEARCH_SUBJECTS).search(spaces, rank, ladder)
-    residual = problem.residual(problem.equations(chosen.space, chosen.loadings))
-    model = problem.likelihood(chosen.space, residual)
-    fit = problem.alternate(model, chosen.loadings, _TIGHT, tune=False, final=True)
-    rows, gamma = problem.rows, fit.loadings.gamma
-    functions = fit.space.sparse(problem.time) @ gamma
-    mixing = unshrink(functions, fit.residual, rows.subject, rows.n_subjects, fit.loadings.noise)
-    return replace(
-        fit,
-        loadings=replace(fit.loadings, gamma=gamma @ mixing),
-        degrees_of_freedom=chosen.degrees_of_freedom,
-    )
+    present = problem.subset(problem.rows.n_subjects)
+    space, rows = chosen.space, present.rows
+    model = present.likelihood(space, present.residual(present.equations(space, chosen.loadings)))
+    state = present.settle(model, chosen.loadings, _TIGHT * rows.n_subjects)
+    functions = space.sparse(present.time) @ state.gamma
+    mixing = unshrink(functions, model.residual, rows.subject, rows.n_subjects, state.noise, 2e-4)
+    return space, replace(state, gamma=state.gamma @ mixing)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..parallel import with_progress
 from . import Array
 from .solves import SingularError, dependent_columns, invert, subject_blocks
 from .spline_rows import BLOCK_CELLS, SplineRows
@@ -21,6 +22,7 @@ class NormalEquations:
 
     θ holds a term's spline coefficients in turn, or one number for a term that does not vary.
     Each row's value has a variance in proportion to `noise`, by default its squared weight.
+    The smoother is chosen by `usual_noise`, which may be set to what is expected of that.
     """
 
     independent = True
@@ -36,7 +38,7 @@ class NormalEquations:
         value: Array,
         noise: Array | None = None,
     ):
-        self.noise = weight**2 if noise is None else noise
+        self.noise = self.usual_noise = weight**2 if noise is None else noise
         self.rows, self.x, self.varying = rows, x, varying
         self.weight, self.value = weight, value
         self.total_weight = float(weight.sum())
@@ -90,10 +92,10 @@ class NormalEquations:
         other.weight = self.noise
         return other
 
-    def noise_gram(self, variance: Array | float = 1.0) -> Array:
+    def noise_gram(self, variance: Array | None = None) -> Array:
         """The sum of those covariances, were the rows' errors to have some variances."""
         other, blocks = self.for_noise(), self.rows.blocks(len(self._pairs[0]) + 30, 1)
-        other.weight = other.weight * variance
+        other.weight = other.weight if variance is None else variance * self.usual_noise
         return self.unpack(np.asarray(sum(other._packed(block, pooled=True) for block in blocks)))[
             0
         ]
@@ -179,10 +181,13 @@ class NormalEquations:
         """Turn packed rows into matrices."""
         return self._merged(self._merged(packed.take(self._entry_of, axis=1), axis=1), axis=2)
 
-    def trace_form(self, matrix: Array) -> Array:
-        """The vector whose product with a packed Gᵢ is the trace of matrix × Gᵢ."""
+    def traces(self, matrix: Array) -> Array:
+        """Each subject's trace of matrix × Gᵢ."""
         index, length = self.parameter_of.ravel(), self.rows.slots * len(self._pairs[0])
-        return np.bincount(self._entry_of.ravel(), matrix[np.ix_(index, index)].ravel(), length)
+        form = np.bincount(self._entry_of.ravel(), matrix[np.ix_(index, index)].ravel(), length)
+        blocks = NormalEquations.gram_blocks(self)
+        shown = with_progress(blocks, len(blocks), "Jackknife")
+        return np.concatenate([self._packed(block) @ form for block in shown])
 
     def times(self, vectors: Array, subjects: slice) -> Array:
         """Gᵢ × a vector of its own, for each of a run of subjects."""
@@ -202,21 +207,33 @@ class NormalEquations:
 class CorrelatedEquations(NormalEquations):
     """Generalised least squares when a subject's rows share a few random effects.
 
-    The precision of subject i's rows is weight × (I - Fᵢ Fᵢᵀ), with F given as `factor`.
+    The precision of subject i's rows is weight × (I - Fᵢ Fᵢᵀ), with Fᵢ its rows of `functions`
+    times its own matrix of `roots`.
     """
 
     independent = False
 
     def __init__(
-        self, rows: SplineRows, x: Array, varying: Array, weight: float, y: Array, factor: Array
+        self,
+        rows: SplineRows,
+        x: Array,
+        varying: Array,
+        weight: float,
+        y: Array,
+        functions: Array,
+        roots: Array,
     ):
         super().__init__(rows, x, varying, np.full(len(y), weight), weight * y)
-        factor = factor * np.sqrt(weight)
-        self._cross = np.zeros((rows.n_subjects, factor.shape[1], self.size))
-        self._response = np.zeros(self._cross.shape[:2])
-        for k, column in enumerate(factor.T):
-            self._cross[:, k] = self.project(column)
-            self._response[:, k] = np.bincount(rows.subject, column * y, rows.n_subjects)
+        rank, turned = functions.shape[1], roots.transpose(0, 2, 1) * np.sqrt(weight)
+        self._cross = np.empty((rows.n_subjects, rank, self.size))
+        for block in rows.blocks(rank * x.shape[1] + 8, rank * self.parameter_of.size):
+            own = rows.rows(block)
+            columns = (functions[own, :, None] * x[own, None]).reshape(-1, rank * x.shape[1])
+            summed = rows.project(columns, block).transpose(0, 2, 1)
+            summed = summed.reshape(len(summed), rank, -1)
+            self._cross[block] = turned[block] @ self._merged(summed, axis=2)
+        sums = [np.bincount(rows.subject, column * y, rows.n_subjects) for column in functions.T]
+        self._response = np.einsum("nab,bn->na", turned, sums)
         flat = self._cross.reshape(-1, self.size)
         self.gram = self.gram - flat.T @ flat
         self.rhs = self.rhs - self._response.ravel() @ flat
@@ -230,7 +247,7 @@ class CorrelatedEquations(NormalEquations):
         """Under the model, each Gᵢ is the covariance of bᵢ."""
         return self
 
-    def noise_gram(self, variance: Array | float = 1.0) -> Array:
+    def noise_gram(self, variance: Array | None = None) -> Array:
         """The sum of those covariances."""
         return self.gram
 
@@ -255,9 +272,14 @@ class CorrelatedEquations(NormalEquations):
         """Turn flattened rows into matrices."""
         return packed.reshape(-1, self.size, self.size).copy()
 
-    def trace_form(self, matrix: Array) -> Array:
-        """The vector whose product with a flattened Gᵢ is the trace of matrix × Gᵢ."""
-        return matrix.ravel()
+    def traces(self, matrix: Array) -> Array:
+        """Each subject's trace of matrix × Gᵢ."""
+        traces = super().traces(matrix)
+        for block in self._light_blocks:
+            cross = self._cross[block]
+            turned = (cross.reshape(-1, self.size) @ matrix).reshape(cross.shape)
+            traces[block] -= np.einsum("nrk,nrk->n", turned, cross)
+        return traces
 
     def times(self, vectors: Array, subjects: slice) -> Array:
         """Gᵢ × a vector of its own, for each of a run of subjects."""

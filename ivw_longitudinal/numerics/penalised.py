@@ -40,13 +40,7 @@ class Solution(ABC):
     @cached_property
     def leverage(self) -> Array:
         """Each subject's share of the effective number of parameters."""
-        form, blocks = self.equations.trace_form(self.gain), self.equations.gram_blocks()
-        return np.concatenate(
-            [
-                self.equations.subject_grams(block) @ form
-                for block in with_progress(blocks, len(blocks), "Jackknife")
-            ]
-        )
+        return self.equations.traces(self.gain)
 
     def degrees_of_freedom(self) -> Array:
         """Each term's effective number of parameters."""
@@ -75,7 +69,7 @@ class Solution(ABC):
         scores = sum_by(unit, self.scores)
         step = -scores @ self.gain.T
         small, step[heavy] = self.tolerance * abs(step).max(), 0
-        change, blocks = step.copy(), equations.gram_blocks()
+        change, blocks = step.copy(), NormalEquations.gram_blocks(equations)
         for _ in range(200):
             if not abs(step).max() > small:
                 break

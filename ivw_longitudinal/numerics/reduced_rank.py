@@ -16,6 +16,7 @@ from .solves import subject_blocks
 from .spline_rows import SplineRows
 
 _NOISE_FLOOR = 1e-8  # residuals are scaled to a variance of about 1
+_CACHED = 25_000  # numbers that the processor's cache holds, with room to work
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class ReducedRank:
 
     def observe(self, residual: Array) -> None:
         """Take new residuals."""
-        self.total = float(residual @ residual)
+        self.residual, self.total = residual, float(residual @ residual)
         self.cross = np.concatenate(
             [self.rows.project(residual[self.rows.rows(b), None], b)[..., 0] for b in self._blocks]
         )
@@ -60,17 +61,18 @@ class ReducedRank:
     def start(self, rank: int) -> Loadings:
         """Principal components of rough per-subject curves."""
         size = self.rows.space.size
-        mass = np.concatenate(
-            [
-                self.bands[k : k + 500][:, self.rows.slot_of].sum(axis=2)
-                for k in range(0, len(self.bands), 500)
-            ]
-        )
-        curves = self.cross / (mass + 0.5)
+        sums = np.zeros((self.rows.slots, size))
+        sums[self.rows.slot_of, np.arange(size)] = 1
+        curves = self.cross / (self.bands @ sums + 0.5)
         values, vectors = np.linalg.eigh(curves.T @ curves / len(curves))
         gamma = (vectors * np.sqrt(np.maximum(values, 1e-6)))[:, ::-1][:, :rank]
         noise = max(self.total / len(self.rows.subject) / 2, _NOISE_FLOOR)
         return Loadings(gamma, noise, size / max(np.trace(self.roughness), 1e-300) / 10)
+
+    def widened(self, state: Loadings) -> Loadings:
+        """The loadings with a start for one more component."""
+        extra = self.start(state.gamma.shape[1] + 1).gamma[:, -1:] / 3
+        return replace(state, gamma=np.hstack([state.gamma, extra]))
 
     def posterior(self, state: Loadings) -> tuple[Array, Array, float]:
         """Each subject's mean and covariance of u, and the log likelihood."""
@@ -137,8 +139,11 @@ class ReducedRank:
         mean, covariance, _ = self.posterior(state)
         gamma, rank = state.gamma, mean.shape[1]
         information = self._curvature(self.bands, mean[:, :, None] * mean[:, None, :]) / state.noise
+        spread = np.zeros((self.rows.slots, *gamma.shape))  # takes bands to ΦᵀΦ Γ
+        np.add.at(spread, (self.rows.slot_of, np.arange(len(gamma))), gamma[:, None] / state.noise)
+        spread = spread.reshape(len(spread), -1)
         for subjects in subject_blocks(self.rows.offsets, len(self.rows.subject), 200):
-            shared = self.bands[subjects][:, self.rows.slot_of] @ gamma / state.noise
+            shared = (self.bands[subjects] @ spread).reshape(-1, *gamma.shape)
             shared = (shared @ np.linalg.cholesky(covariance[subjects])).transpose(0, 2, 1)
             absorbed = (shared[..., None] * mean[subjects, None, None, :]).reshape(-1, gamma.size)
             information -= absorbed.T @ absorbed
@@ -151,12 +156,16 @@ class ReducedRank:
         used = max(rank * self._penalised - np.sum(inverse * penalty), 1e-6)
         # At this penalty the components are straight lines already.
         most = 1e7 * max(information.trace(), 1.0) / np.trace(self.roughness)
-        update = np.clip(used / max(rough, 1e-300), state.penalty / 30, state.penalty * 30)
+        update = np.clip(used / max(rough, 1e-300), state.penalty / 30, state.penalty * 300)
         return float(np.sum(inverse * information)), float(min(update, most))
 
 
 def _invert_stack(matrices: Array) -> tuple[Array, float]:
     """Invert many tiny positive definite matrices at once, and sum their log determinants."""
+    if matrices.size > 2 * _CACHED and len(matrices) > 1:
+        parts = map(_invert_stack, np.array_split(matrices, matrices.size // _CACHED))
+        inverses, logs = zip(*parts, strict=True)
+        return np.concatenate(inverses), sum(logs)
     work, log_determinant = np.ascontiguousarray(matrices.transpose(1, 2, 0)), 0.0
     for k in range(len(work)):
         pivot = work[k, k].copy()
@@ -202,7 +211,7 @@ def running_scores(functions: Array, residual: Array, offsets: Array, noise: flo
     return scores
 
 
-def unshrink(functions: Array, residual: Array, subject: Array, n: int, noise: float) -> Array:
+def unshrink(functions: Array, residual: Array, subject: Array, n: int, noise: float, tolerance: float = 0.0) -> Array:
     """The matrix that mixes fitted components, (visit, component), to their most likely size.
 
     The penalty that smooths a mixed model's components also shrinks them. This undoes that by
@@ -212,5 +221,8 @@ def unshrink(functions: Array, residual: Array, subject: Array, n: int, noise: f
     mixing = np.eye(functions.shape[1])
     for _ in range(30):
         mean, covariance = conditional_scores(mixing.T @ gram @ mixing, cross @ mixing, noise)
-        mixing = mixing @ np.linalg.cholesky(covariance.mean(axis=0) + mean.T @ mean / len(mean))
+        step = np.linalg.cholesky(covariance.mean(axis=0) + mean.T @ mean / len(mean))
+        mixing = mixing @ step
+        if abs(step - np.eye(len(step))).max() < tolerance:
+            break
     return mixing

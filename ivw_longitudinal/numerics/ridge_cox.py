@@ -14,17 +14,17 @@ _LEAST_EDF = 0.5
 
 
 def _ridge_fit(
-    sets: RiskSets, x: Array, ridge: Array, weight: Array | None, start: Array | None = None
+    sets: RiskSets, x: Array, ridge: Array, weight: Array | None, tolerance: float, start: Array | None = None
 ) -> CoxFit:
     return CoxFit(
-        sets, x, [f"term {k}" for k in range(x.shape[1])], "breslow", weight, ridge, start
+        sets, x, [f"term {k}" for k in range(x.shape[1])], "breslow", weight, ridge, start, tolerance
     )
 
 
 def _choose(fit: CoxFit, ridge: Array, group: Array) -> tuple[Array, Array, Array]:
     """Precisions, edf and coefficients, by Fellner and Schall's updates on the quadratic form."""
     penalised = np.linalg.inv(fit.covariance)
-    information, pull = penalised - np.diag(ridge), penalised @ fit.coef
+    information, pull = penalised - np.diag(ridge), penalised @ (fit.coef + fit.next_step)
     for _ in range(100):
         covariance = np.linalg.inv(information + np.diag(ridge))
         coef, edf = covariance @ pull, 1 - covariance.diagonal() * ridge
@@ -41,6 +41,6 @@ def shrunken_cox(
     Gives the fit, which columns it has, and their effective degrees of freedom.
     """
     ridge = np.where(group < 0, _FREE, _FIRST)
-    ridge, edf, coef = _choose(_ridge_fit(sets, x, ridge, weight), ridge, group)
+    ridge, edf, coef = _choose(_ridge_fit(sets, x, ridge, weight, 0.02), ridge, group)
     kept = (group < 0) | (np.bincount(group + 1, edf)[group + 1] >= _LEAST_EDF)
-    return _ridge_fit(sets, x[:, kept], ridge[kept], weight, coef[kept]), kept, edf[kept]
+    return _ridge_fit(sets, x[:, kept], ridge[kept], weight, 1e-4, coef[kept]), kept, edf[kept]

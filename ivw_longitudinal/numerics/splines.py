@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,6 +66,13 @@ class SplineSpace:
         nodes, weights = np.polynomial.legendre.leggauss(self.order)
         half = np.diff(edges)[:, None] / 2
         return (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+
+    def projection(self, function: Callable[[Array], Array]) -> Array:
+        """The coefficients (basis, curve) nearest to a function that gives (time, curve)."""
+        nodes, widths = self.quadrature(*self.span)
+        basis = self.dense(nodes)
+        weighted = basis.T * widths
+        return np.linalg.solve(weighted @ basis, weighted @ function(nodes))
 
     def roughness(self, derivative: int) -> Array:
         """The integrated products of derivatives, with time rescaled to [0, 1]."""

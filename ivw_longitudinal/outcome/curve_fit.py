@@ -72,6 +72,7 @@ class CurveFitter:
         if not weight.any():
             raise DataError(f"Every visit with {design.name!r} recorded has a weight of zero.")
         self.weight = weight / weight.sum()
+        self._bulks: dict[tuple[float, float], float] = {}
         x, terms = design.x, design.x.shape[1]
         mean = self.weight @ x
         intercept = design.terms.index("Intercept") if "Intercept" in design.terms else None
@@ -106,7 +107,9 @@ class CurveFitter:
 
     def bulk(self, span: tuple[float, float]) -> float:
         """The time before which the data mostly lie."""
-        return bulk_of(self.times, self.design.subject[self.weight > 0], span)
+        if span not in self._bulks:
+            self._bulks[span] = bulk_of(self.times, self.design.subject[self.weight > 0], span)
+        return self._bulks[span]
 
     def spaces(self, data: VisitData) -> list[SplineSpace]:
         """The bases to choose among."""

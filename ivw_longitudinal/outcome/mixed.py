@@ -132,13 +132,12 @@ def fit_mixed(model: Any, design: Design, data: VisitData) -> FittedOutcome:
             raise DataError(
                 f"The terms fit {design.name!r} exactly: it has no covariance to model."
             )
-        covariance = fit_covariance(
+        space, loadings = fit_covariance(
             problem(first, scale),
             _covariance_spaces(model, design, data, bulk),
             model.rank,
             ladder=model.covariance_basis is None,
         )
-        space, loadings = covariance.space, covariance.loadings
         smoothed = fitter.best(problem(s, scale).equations(space, loadings) for s in spaces)
     noise = loadings.noise * scale**2
     result = fitter.result(

@@ -88,10 +88,7 @@ def _resample(
         if fit.design.terms != terms:
             raise DataError("A category has no subject in the resample. Merge rare levels.")
         # The resample may have chosen other knots; project onto the original ones.
-        nodes, widths = space.quadrature(*space.span)
-        basis = space.dense(nodes)
-        weighted = basis.T * widths
-        parts.append(np.linalg.solve(weighted @ basis, weighted @ fit.curves.at(nodes).T).T.ravel())
+        parts.append(space.projection(lambda t, c=fit.curves: c.at(t).T).T.ravel())  # type: ignore[misc]
     return np.concatenate(parts)
 
 

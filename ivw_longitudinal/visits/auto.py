@@ -17,7 +17,7 @@ from ..numerics.inference import effective_size
 from ..numerics.ridge_cox import shrunken_cox
 from ..numerics.risk_sets import RiskSets
 from ..protocols import Weighting
-from .calibration import calibrate
+from .calibration import calibrate, room_for_terms
 from .features import Candidate, candidates
 from .tilt import blaming_phi, check_tilt, tilt, warn_if_collapsed
 
@@ -114,6 +114,7 @@ class _Problem:
     """The standardised candidates on one set of risk intervals."""
 
     def __init__(self, history: History, offered: list[Candidate], event_weight: Array | None):
+        history = replace(history, x=np.asfortranarray(history.x))
         self.history, self.event_weight = history, event_weight
         self.sets = RiskSets(history.start, history.stop, history.visit >= 0)
         self.events = self.sets.order[self.sets.events]
@@ -125,8 +126,7 @@ class _Problem:
                 strict=True,
             )
         )
-        spread = np.sqrt(self.share @ (history.x - self.share @ history.x) ** 2)
-        varies = spread > 1e-12 * abs(history.x).max(axis=0)
+        varies = [np.ptp(column) > 1e-12 * abs(column[0]) for column in history.x.T]
         self.places = {c: [k for t in c.terms for k in groups[t] if varies[k]] for c in offered}
 
     def _standard(self, x: Array, together: bool = False) -> Array:
@@ -159,7 +159,7 @@ class _Problem:
                 )
                 if len(knots := knots[(knots > x.min()) & (knots < x.max())]):
                     # Each hinge opens toward its nearer end, which keeps them clear of the line.
-                    hinges = np.maximum((x - knots) * np.where(knots < 0, -1, 1), 0)
+                    hinges = np.maximum((x.T - knots[:, None]) * np.sign(knots + 1e-300)[:, None], 0).T
                     yield f"a bend in {candidate.name}", self._standard(hinges, together=True), True
                 if candidate.role == "changing" and 0 < fixed.shape[1] <= 6:
                     yield (
@@ -173,14 +173,14 @@ class _Problem:
         blocks = list(self._blocks(timing))
         owner = np.array([k for k, block in enumerate(blocks) for _ in block[1].T], dtype=int)
         group = np.where([blocks[k][2] for k in owner], owner, -1).astype(int)
-        x = np.column_stack([np.zeros((len(self.share), 0)), *(block[1] for block in blocks)])
+        x = np.vstack([np.zeros((0, len(self.share))), *(block[1].T for block in blocks)]).T
         log_risk, rows = np.zeros(len(x)), {}
         if len(owner):
             fit, kept, edf = shrunken_cox(self.sets, x, group, self.event_weight)
-            log_risk = x[:, kept] @ fit.coef
             for k in np.unique(owner[kept]):
                 mine = owner[kept] == k
-                part = x[:, np.flatnonzero(kept)[mine]] @ fit.coef[mine]
+                part = blocks[k][1] @ fit.coef[mine]
+                log_risk += part
                 sign = np.sign(fit.coef[mine].sum()) if not blocks[k][0].startswith("a bend") else 1
                 rows[blocks[k][0]] = sign * np.sqrt(self.share @ part**2), edf[mine].sum()
         weights = np.exp(log_risk.min() - log_risk[self.events])
@@ -205,11 +205,13 @@ class _Problem:
         return float(min(excess, default=0))
 
     def calibrated(self, chosen: _Chosen) -> tuple[Array, list[tuple[float, float]]]:
-        """Balance the risk score and the last values that are numbers, over time."""
+        """Balance the risk score, the last values that are numbers, and baseline terms, over time."""
         places = [ks[0] for c, ks in self.places.items() if c.role == "changing" and len(ks) == 1]
         x = self.history.x[:, places]
         numbers = [len(np.unique(column[self.events])) > 2 for column in x.T]
-        x = self._standard(np.column_stack([x[:, numbers][:, :3], chosen.log_risk]))
+        x = np.column_stack([x[:, numbers][:, :3], chosen.log_risk])
+        room = max(0, room_for_terms(len(self.events)) - x.shape[1])
+        x = self._standard(np.column_stack([x, self._of("fixed")[:, : min(room, 4)]]))
         return calibrate(self.sets, x, chosen.weights) if x.shape[1] else (chosen.weights, [])
 
     def for_checks(self, chosen: _Chosen) -> History:

@@ -13,6 +13,11 @@ _VISITS_EACH, _MOST_STRETCHES = 60, 16  # the first is for each term, and one mo
 _LEAST_KEPT = 0.25
 
 
+def room_for_terms(visits: int) -> int:
+    """How many terms can be balanced without making the stretches longer."""
+    return visits // (4 * _VISITS_EACH * _MOST_STRETCHES) - 1
+
+
 def _tilted(gap: Array, weight: Array) -> Array | None:
     """The weights nearest to these, with their total, under which the gaps average zero."""
     share, change = weight / weight.sum(), np.zeros(len(weight))
