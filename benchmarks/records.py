@@ -9,7 +9,6 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
 from studies import print_table
 
 import ivw_longitudinal as ivw
@@ -18,7 +17,7 @@ DESIGNS = ("memoryless", "booked", "threshold", "flares", "ordered", "frailty", 
 
 
 def automatic(data):
-    columns = [name for name in ("y", "arm", "flare") if name in data.columns]
+    columns = [name for name in ("y", "arm", "flare", "x1", "x2") if name in data.columns]
     measured = "last(y) + arm" if data.frame["y"].isna().any() else None
     return ivw.Model("y ~ arm", ivw.AutoIntensity(columns), measured=measured)
 
@@ -78,7 +77,7 @@ def tompkins(gamma, seed, n=100):
     """The design of Tompkins, Dubin and Wallace (arXiv:2405.15740), in steps of 0.01."""
     rng, t = np.random.default_rng(seed), np.arange(1, 701) / 100
     w = rng.random((n, 1))
-    d, end = 1 * (rng.random((n, 1)) < expit(-1 + 1.5 * w)), rng.uniform(3.5, 7, (n, 1))
+    d, end = 1 * (rng.random((n, 1)) < 1 / (1 + np.exp(1 - 1.5 * w))), rng.uniform(3.5, 7, (n, 1))
     z, g = 2 * (1 - d) + np.where(d, 0.5**0.5, 1) * rng.normal(size=(n, 700)), w * np.log(t)
     rate = rng.gamma(100, 0.01, (n, 1)) * np.sqrt(t) / 2 * np.exp(0.5 * d + gamma * g + 0.6 * z)
     y = 2 - t + 0.5 * d + 2 * (w - 0.5) * np.log(t) + z - 2 * (1 - d)

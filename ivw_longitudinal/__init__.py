@@ -23,6 +23,7 @@ _EXPORTS = {
     "model": ["Model"],
     "outcome.augmented": ["Augmented"],
     "outcome.basis": ["BSplines"],
+    "outcome.frailty": ["SharedFrailty"],
     "outcome.mixed": ["FunctionalMixed"],
     "outcome.varying": ["VaryingCoefficient"],
     "plots.balance": ["plot_balance"],
@@ -41,6 +42,8 @@ _EXPORTS = {
     "recipes.comparison": ["compare"],
     "fit": ["Fit", "load"],
     "recipes.sensitivity": ["sensitivity"],
+    "recipes.outputation": ["outputate"],
+    "recipes.tipping": ["tipping_point"],
     "simulation.cohort": ["simulate"],
     "simulation.scenario": ["Scenario"],
     "simulation.study": ["run_study"],
@@ -84,6 +87,7 @@ if _TYPE_CHECKING:
     from .model import Model as Model
     from .outcome.augmented import Augmented as Augmented
     from .outcome.basis import BSplines as BSplines
+    from .outcome.frailty import SharedFrailty as SharedFrailty
     from .outcome.mixed import FunctionalMixed as FunctionalMixed
     from .outcome.varying import VaryingCoefficient as VaryingCoefficient
     from .plots.balance import plot_balance as plot_balance
@@ -105,7 +109,9 @@ if _TYPE_CHECKING:
     from .protocols import Spread as Spread
     from .protocols import Weighting as Weighting
     from .recipes.comparison import compare as compare
+    from .recipes.outputation import outputate as outputate
     from .recipes.sensitivity import sensitivity as sensitivity
+    from .recipes.tipping import tipping_point as tipping_point
     from .simulation.cohort import simulate as simulate
     from .simulation.scenario import Scenario as Scenario
     from .simulation.study import run_study as run_study

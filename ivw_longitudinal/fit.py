@@ -16,7 +16,7 @@ from .files.writing import write_atomically, write_csv
 from .report.layout import Summary
 from .report.page import report_html
 from .report.summary import summarise
-from .results import agreement, coefficients, hypotheses, individuals, prediction, storage
+from .results import agreement, coefficients, hypotheses, individuals, prediction, storage, support
 from .results.arviz_adapter import to_arviz
 from .results.labels import each_outcome
 from .results.record import Record
@@ -46,6 +46,11 @@ class Fit:
     def span(self) -> tuple[float, float]:
         """The range of times over which the curves are defined."""
         return self._record.cohort.span
+
+    @property
+    def supported_span(self) -> tuple[float, float]:
+        """The part of `span` in which enough subjects, of every group, contribute an outcome."""
+        return support.supported_span(self._record)
 
     @property
     def time_label(self) -> str:

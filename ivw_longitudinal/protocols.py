@@ -53,6 +53,8 @@ class Weighting:
         then allow for their being estimated.
     capped : ndarray, optional
         Set by a step: the visits whose weights no longer move with those coefficients.
+    tilt : callable, optional
+        A fast route for `sensitivity`: ``tilt(current, phi)`` gives the tilted model's weights.
     """
 
     values: Array
@@ -65,6 +67,7 @@ class Weighting:
     review: Callable[[Array, Design], None] | None = None
     estimation: Callable[[], tuple[Array, Array]] | None = None
     capped: Array | None = None
+    tilt: Callable[[str, float], Weighting] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +172,9 @@ class FittedOutcome:
     weight_slopes : callable, optional
         Takes relative changes of the rows' weights, (row, direction), and gives the changes of the
         coefficients, (direction, term, basis).
+    own_weights, own_part : ndarray, optional
+        If the model weights the rows itself: those weights, and what it took from each outcome
+        before fitting the curves. The check of fit uses them.
     """
 
     design: Design
@@ -185,6 +191,8 @@ class FittedOutcome:
     freedom: Callable[[Array, bool], tuple[Array, Array]] | None = None
     unsmoothing: Array | None = None
     weight_slopes: Callable[[Array], Array] | None = None
+    own_weights: Array | None = None
+    own_part: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

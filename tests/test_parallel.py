@@ -23,6 +23,19 @@ def bootstrap(model, n_jobs):
     return model.replace(uncertainty=method).fit(ivw.simulate(40, seed=0), 1).draws
 
 
+def sensitivity(model, n_jobs):
+    return ivw.sensitivity(model, ivw.simulate(40, seed=0), [0, 0.1], seed=1, n_jobs=n_jobs)
+
+
+def outputation(model, n_jobs):
+    data = ivw.simulate(40, association=0.2, seed=0)
+
+    def mean(frame):
+        return frame[["y"]].mean(), [1.0]
+
+    return ivw.outputate(mean, data, model.fit(data), 8, seed=1, n_jobs=n_jobs)
+
+
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -30,9 +43,12 @@ def client():
         yield client
 
 
-@pytest.mark.parametrize("work", [study, bootstrap])
-def test_workers_give_the_serial_answer(work):
-    assert work(MODEL, 2).identical(work(MODEL, None))
+@pytest.mark.parametrize("work", [study, bootstrap, sensitivity, outputation])
+def test_workers_and_a_dask_cluster_give_the_serial_answer(client, work):
+    serial = work(MODEL, None)
+    assert work(MODEL, 2).identical(serial)
+    with joblib.parallel_config(backend="dask"):
+        assert work(MODEL, -1).identical(serial)
 
 
 @pytest.mark.parametrize("work", [study, bootstrap])

@@ -22,8 +22,8 @@ _FLAGS = {"dayfirst": "--dayfirst or --no-dayfirst"}
 def _model(options: argparse.Namespace) -> ivw.Model:
     if (options.censoring is None) != (options.event is None):
         raise ivw.ModelError("--censoring and --event go together. Give both, or neither.")
-    if options.family != "gaussian" and options.estimator != "weighted":
-        raise ivw.ModelError(f"--family {options.family} needs --estimator weighted.")
+    if options.family != "gaussian" and options.estimator not in ("weighted", "augmented"):
+        raise ivw.ModelError(f"--family {options.family} needs --estimator weighted or augmented.")
     if options.draws is not None and options.uncertainty not in ("multiplier", "subject"):
         raise ivw.ModelError("--draws needs --uncertainty multiplier or --uncertainty subject.")
     if options.auto and options.visits:
@@ -35,7 +35,7 @@ def _model(options: argparse.Namespace) -> ivw.Model:
         raise ivw.ModelError("--stabilize and --truncate need --visits or --censoring.")
     if options.strata and not options.visits:
         raise ivw.ModelError("--strata needs --visits.")
-    family = {} if options.family == "gaussian" else {"family": options.family}
+    own = {} if options.family == "gaussian" else {"family": options.family}
     draws = {} if options.draws is None else {"draws": options.draws}
     basis = ivw.BSplines(options.n_basis, knots=options.knots)
     steps: list[Any] = [ivw.Stabilize()] if options.stabilize and options.visits else []
@@ -46,8 +46,14 @@ def _model(options: argparse.Namespace) -> ivw.Model:
         censoring = ivw.CoxCensoring(options.censoring, options.event, options.stabilize)
     visits = options.visits and ivw.CoxIntensity(options.visits, strata=options.strata)
     estimator = getattr(ivw, ESTIMATORS[options.estimator])
+    if options.estimator == "frailty":
+        if options.auto or options.strata or options.stabilize or not options.visits:
+            raise ivw.ModelError(
+                "--estimator frailty needs --visits, and takes no --auto, --strata or --stabilize."
+            )
+        own, visits = {"visits": options.visits}, None
     return ivw.Model(
-        estimator(options.outcome, basis, options.smoothing, **family),
+        estimator(options.outcome, basis=basis, smoothing=options.smoothing, **own),
         visits=ivw.AutoIntensity(options.auto) if options.auto else visits,
         measured=options.measured,
         treatment=options.treatment,

@@ -12,6 +12,7 @@ ESTIMATORS = {
     "weighted": "VaryingCoefficient",
     "mixed": "FunctionalMixed",
     "augmented": "Augmented",
+    "frailty": "SharedFrailty",
 }
 UNCERTAINTY = {
     "jackknife": "Jackknife",

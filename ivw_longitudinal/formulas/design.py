@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,14 +89,29 @@ class Design:
         ndarray
             (subject, term); NaN for a subject with a missing covariate.
         """
+        return self._of_subjects(data, remedy, self.spec.matrix)
+
+    def offset_by_subject(self, data: VisitData) -> NDArray[Any]:
+        """The offset, as `by_subject` gives the covariates."""
+        return self._of_subjects(data, "", self.spec.offset)
+
+    def with_constants(self, x: NDArray[Any], labels: Sequence[str]) -> Design:
+        """The design with further columns, whose effects do not vary with time."""
+        spec, none = copy.copy(self.spec), np.zeros(len(labels), dtype=bool)
+        spec.labels = [*spec.labels, *labels]
+        spec.varying, spec.tied = np.append(spec.varying, none), np.append(spec.tied, none)
+        return replace(self, x=np.column_stack([self.x, x]), spec=spec)
+
+    def _of_subjects(self, data: VisitData, remedy: str, evaluated: Any) -> NDArray[Any]:
         columns = self.spec.rewriter.columns
         frame = pd.DataFrame(
             {a: data.subject_column(n, checked=False, remedy=remedy) for a, n in columns.items()},
             index=pd.RangeIndex(data.n_subjects),
         )
         known = frame.notna().all(axis=1)
-        x = np.full((data.n_subjects, len(self.terms)), np.nan)
-        x[known.to_numpy()] = self.spec.matrix(frame[known].reset_index(drop=True))
+        values = evaluated(frame[known].reset_index(drop=True))
+        x = np.full((data.n_subjects, *values.shape[1:]), np.nan)
+        x[known.to_numpy()] = values
         return x
 
     @classmethod

@@ -14,7 +14,7 @@ from ..data.visit_data import VisitData
 from ..errors import DataError, listing
 from .columns import as_category, baseline_column
 from .history_terms import Past
-from .intervals import Intervals, risk_intervals
+from .intervals import Intervals, moments, risk_intervals
 from .terms import Terms, check_formula
 
 
@@ -116,6 +116,10 @@ class History:
         result = np.full(data.n_visits + 1, baseline, dtype=float)
         result[self.visit] = values  # intervals without a visit land in the spare last place
         return result[:-1]
+
+    def at_times(self, subject: NDArray[Any], time: NDArray[Any]) -> NDArray[Any]:
+        """The intervals that hold some times at risk."""
+        return moments(self.subject, self.stop).searchsorted(moments(subject, time))
 
     def inverse_weights(self, log_intensity: NDArray[Any], data: VisitData) -> NDArray[Any]:
         """Turn intensities into weights: mean 1 over follow-up visits, and 1 at baseline.

@@ -39,7 +39,7 @@ class Past:
         key = str(call.value), *call.columns.items()
         if key not in self._known:
             self._known[key] = recorded_values(
-                key[0], call.columns, call.as_is, call.text, self.data
+                str(call.value), call.columns, call.as_is, call.text, self.data
             )
         return self._known[key]
 

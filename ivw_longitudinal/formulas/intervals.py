@@ -42,7 +42,9 @@ class Intervals:
     def reached(self, keys: Array) -> Array:
         """For each interval, how many of some sorted moments come no later than its start."""
         places = self.keys.searchsorted(keys)
-        return np.repeat(np.arange(len(keys) + 1), np.diff(places, prepend=0, append=len(self.keys)))
+        return np.repeat(
+            np.arange(len(keys) + 1), np.diff(places, prepend=0, append=len(self.keys))
+        )
 
     def split(self, cuts: Sequence[Array]) -> Intervals:
         """Cut the intervals at some moments. Those outside the time at risk do nothing."""

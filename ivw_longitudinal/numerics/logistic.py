@@ -1,4 +1,4 @@
-"""Logistic regression: weighted and penalised, or of several levels."""
+"""Small regressions with a canonical link: weighted and penalised, or of several levels."""
 
 from __future__ import annotations
 
@@ -9,24 +9,28 @@ from . import Array
 from .solves import invert, weighted_gram
 
 
-def fit_logistic(x: Array, y: Array, weight: Array, penalty: Array) -> tuple[Array, Array] | None:
-    """The coefficients and penalised information; None if Newton's method does not settle."""
+def fit_mean(
+    x: Array, y: Array, weight: Array, penalty: Array, log_link: bool = False
+) -> Array | None:
+    """The coefficients of a mean with a logit or log link; None if Newton's method fails."""
     columns, coef = np.ascontiguousarray(x.T), np.zeros(x.shape[1])
 
     def loss(trial: Array) -> float:
         eta = trial @ columns
-        return float(weight @ (np.logaddexp(0, eta) - y * eta) + trial @ penalty @ trial / 2)
+        cumulant = np.exp(np.minimum(eta, 300)) if log_link else np.logaddexp(0, eta)
+        return float(weight @ (cumulant - y * eta) + trial @ penalty @ trial / 2)
 
     current = loss(coef)
     for _ in range(60):
-        chance = expit(coef @ columns)
-        information = weighted_gram(columns, weight * chance * (1 - chance)) + penalty
+        mean = (np.exp if log_link else expit)(coef @ columns)
+        variance = mean if log_link else mean * (1 - mean)
+        information = weighted_gram(columns, weight * variance) + penalty
         try:
-            step = np.linalg.solve(information, columns @ (weight * (y - chance)) - penalty @ coef)
+            step = np.linalg.solve(information, columns @ (weight * (y - mean)) - penalty @ coef)
         except np.linalg.LinAlgError:
             return None
         if abs(step @ columns).max() < 1e-8:
-            return coef + step, information
+            return coef + step
         while (trial := loss(coef + step)) > current + 1e-12 * abs(current):
             step /= 2
         coef, current = coef + step, trial

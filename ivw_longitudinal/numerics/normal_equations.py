@@ -56,6 +56,7 @@ class NormalEquations:
         self._entry_of = index.reshape(terms * size, terms * size)
         self._light_blocks = rows.blocks(4 * terms + 8, terms * size)
         self.gram, self.rhs = self._totals()
+        self.shift_total = np.zeros(self.size)
 
     def _totals(self) -> tuple[Array, Array]:
         packed: Array | int = 0
@@ -303,7 +304,8 @@ class ShiftedEquations(NormalEquations):
     ):
         super().__init__(rows, x, varying, weight, value, noise)
         self._shift = self._merged(shift.reshape(len(shift), -1), axis=1)
-        self.rhs = self.rhs + self._shift.sum(axis=0)
+        self.shift_total = self._shift.sum(axis=0)
+        self.rhs = self.rhs + self.shift_total
 
     def scores(self, theta: Array) -> Array:
         """Each subject's bᵢ - Gᵢ θ."""

@@ -82,7 +82,7 @@ class ReducedRank:
         table = np.zeros((self.rows.slots, rank * rank))
         table[self._slot] = outer.reshape(len(outer), -1) / state.noise
         precision = (self.bands @ table).reshape(-1, rank, rank) + np.eye(rank)
-        covariance, log_determinant = _invert_stack(precision)
+        covariance, log_determinant = invert_stack(precision)
         pull = self.cross @ gamma / state.noise
         mean = np.einsum("nab,nb->na", covariance, pull)
         deviance = len(self.rows.subject) * np.log(state.noise) + log_determinant
@@ -160,10 +160,10 @@ class ReducedRank:
         return float(np.sum(inverse * information)), float(min(update, most))
 
 
-def _invert_stack(matrices: Array) -> tuple[Array, float]:
+def invert_stack(matrices: Array) -> tuple[Array, float]:
     """Invert many tiny positive definite matrices at once, and sum their log determinants."""
     if matrices.size > 2 * _CACHED and len(matrices) > 1:
-        parts = map(_invert_stack, np.array_split(matrices, matrices.size // _CACHED))
+        parts = map(invert_stack, np.array_split(matrices, matrices.size // _CACHED))
         inverses, logs = zip(*parts, strict=True)
         return np.concatenate(inverses), sum(logs)
     work, log_determinant = np.ascontiguousarray(matrices.transpose(1, 2, 0)), 0.0
@@ -192,7 +192,7 @@ def subject_moments(
 
 def conditional_scores(gram: Array, cross: Array, noise: float) -> tuple[Array, Array]:
     """The mean and covariance of u, given the sums of `subject_moments`."""
-    covariance, _ = _invert_stack(gram / noise + np.eye(gram.shape[1]))
+    covariance, _ = invert_stack(gram / noise + np.eye(gram.shape[1]))
     return np.einsum("nab,nb->na", covariance, cross / noise), covariance
 
 
@@ -211,7 +211,9 @@ def running_scores(functions: Array, residual: Array, offsets: Array, noise: flo
     return scores
 
 
-def unshrink(functions: Array, residual: Array, subject: Array, n: int, noise: float, tolerance: float = 0.0) -> Array:
+def unshrink(
+    functions: Array, residual: Array, subject: Array, n: int, noise: float, tolerance: float = 0.0
+) -> Array:
     """The matrix that mixes fitted components, (visit, component), to their most likely size.
 
     The penalty that smooths a mixed model's components also shrinks them. This undoes that by

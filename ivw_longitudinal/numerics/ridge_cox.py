@@ -14,11 +14,10 @@ _LEAST_EDF = 0.5
 
 
 def _ridge_fit(
-    sets: RiskSets, x: Array, ridge: Array, weight: Array | None, tolerance: float, start: Array | None = None
+    sets: RiskSets, x: Array, ridge: Array, tolerance: float, start: Array | None = None
 ) -> CoxFit:
-    return CoxFit(
-        sets, x, [f"term {k}" for k in range(x.shape[1])], "breslow", weight, ridge, start, tolerance
-    )
+    names = [f"term {k}" for k in range(x.shape[1])]
+    return CoxFit(sets, x, names, ridge=ridge, start=start, tolerance=tolerance)
 
 
 def _choose(fit: CoxFit, ridge: Array, group: Array) -> tuple[Array, Array, Array]:
@@ -34,13 +33,15 @@ def _choose(fit: CoxFit, ridge: Array, group: Array) -> tuple[Array, Array, Arra
 
 
 def shrunken_cox(
-    sets: RiskSets, x: Array, group: Array, weight: Array | None
+    sets: RiskSets,
+    x: Array,
+    group: Array,
 ) -> tuple[CoxFit, Array, Array]:
     """Fit standardised columns; those of group -1 are free. Groups of under half an edf are left.
 
     Gives the fit, which columns it has, and their effective degrees of freedom.
     """
     ridge = np.where(group < 0, _FREE, _FIRST)
-    ridge, edf, coef = _choose(_ridge_fit(sets, x, ridge, weight, 0.02), ridge, group)
+    ridge, edf, coef = _choose(_ridge_fit(sets, x, ridge, 0.02), ridge, group)
     kept = (group < 0) | (np.bincount(group + 1, edf)[group + 1] >= _LEAST_EDF)
-    return _ridge_fit(sets, x[:, kept], ridge[kept], weight, 1e-4, coef[kept]), kept, edf[kept]
+    return _ridge_fit(sets, x[:, kept], ridge[kept], 1e-4, coef[kept]), kept, edf[kept]

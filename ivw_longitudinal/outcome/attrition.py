@@ -62,13 +62,14 @@ class Attrition:
     def _at(self, step: int) -> Array:
         return self.order[self.edges[step] : self.edges[step + 1]]
 
-    def corrections(self, functions: Array, basis: Array) -> Array:
+    def corrections(self, functions: Array, basis: Array, gain: Array) -> Array:
         """Each subject's part in removing the drift from Σ mass × x ⊗ B × prediction.
 
-        `functions` and `basis` are the components and the splines at the nodes' times. The result
-        is (subject, term, basis).
+        `functions` and `basis` are the components and the splines at the nodes' times, and `gain`
+        how much each node's part moves with its own curve. The result is (subject, term, basis).
         """
         nodes, (n, terms) = self.nodes, self.x.shape
+        mass = nodes.mass * gain
         result = np.zeros((n, terms * basis.shape[1]))
         # By the first node of those whom it reaches: (trait, component, term, basis).
         starts, group = np.unique(nodes.first, return_inverse=True)
@@ -81,7 +82,7 @@ class Attrition:
             shape = np.einsum("k,b->kb", functions[step], basis[step])
             for g in np.unique(group[who]):
                 mine = group[who] == g
-                cross = (self.traits[who[mine]].T * nodes.mass[rows[mine]]) @ self.x[who[mine]]
+                cross = (self.traits[who[mine]].T * mass[rows[mine]]) @ self.x[who[mine]]
                 reach[g] += np.einsum("ad,kb->akdb", cross, shape)
             for drifts, groups in (
                 (self.drifts, starts < step),

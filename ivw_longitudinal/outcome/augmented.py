@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +12,17 @@ from ..data.visit_data import VisitData
 from ..errors import DataError, ModelError, listing, warn
 from ..formulas.design import Design
 from ..formulas.history import require_follow_up
+from ..formulas.terms import check_formula
 from ..numerics import Array
-from ..numerics.normal_equations import ShiftedEquations
-from ..numerics.reduced_rank import running_scores
-from ..numerics.solves import subject_offsets
 from ..numerics.spline_rows import SplineRows
 from ..protocols import FittedOutcome, Weighting
 from .attrition import Attrition
 from .basis import BSplines, drawn_breaks
 from .curve_fit import CurveFitter
-from .mixed import check_mixed_settings, fit_mixed
-from .nodes import place_nodes
+from .families import Observations, check_domain, family_extras, fit_curves, resolve_family
+from .mixed import check_mixed_settings
+from .nodes import place_nodes, usual_weight
+from .prediction import Prediction
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Augmented:
         As in `FunctionalMixed`.
     rank, covariance_basis
         For the working model, as in `FunctionalMixed`.
+    family : str or statsmodels family
+        As in `VaryingCoefficient`.
+    predictors : str, optional
+        What else the prediction uses: history terms and baseline columns, as in `CoxIntensity`.
+        By default the history of the data's events. ``"1"`` uses nothing else.
     """
 
     formula: str
@@ -46,9 +52,14 @@ class Augmented:
     smoothing: str | float | Sequence[float] = "auto"
     rank: int | None = None
     covariance_basis: BSplines | None = None
+    family: Any = "gaussian"
+    predictors: str | None = None
 
     def __post_init__(self) -> None:
         check_mixed_settings(self)
+        resolve_family(self.family)
+        if self.predictors is not None:
+            check_formula(self.predictors, response=False)
 
     def fit(self, data: VisitData, weights: Weighting | None) -> list[FittedOutcome]:
         """Fit each outcome of the formula."""
@@ -69,84 +80,66 @@ class Augmented:
         ]
 
     def _fit(self, design: Design, data: VisitData, weights: Weighting) -> FittedOutcome:
-        x_subject = design.by_subject(data, _NEEDS_BASELINE)
+        x_subject, family = design.by_subject(data, _NEEDS_BASELINE), resolve_family(self.family)
         weight, baseline = weights.values[design.rows], data.is_baseline[design.rows]
         if not weight[~baseline].any():
             raise DataError(f"{design.name!r} is not recorded at any weighted follow-up visit.")
+        if family is not None:
+            check_domain(family, design, data)
         fitter = CurveFitter(design, weight, self.basis, self.smoothing)
-        working = fit_mixed(self, design, data)
-        predictor = _Predictor(working)
-
-        assert working.components is not None
-        x_scaled = fitter.scaled(x_subject)
-        spaces, count = fitter.spaces(data), max(40, 2 * working.components.space.size)
+        prediction, spaces = Prediction(self, design, data, family), fitter.spaces(data)
+        components, x_scaled = prediction.components, fitter.scaled(x_subject)
+        count = max(40, 2 * components.space.size)
         edges = np.linspace(*data.span, count + 1)
         if self.smoothing == "auto":
-            edges = drawn_breaks(
-                max(count, 2 * spaces[-1].size), data.span, fitter.times, fitter.bulk(data.span)
-            )
+            count = max(count, 2 * spaces[-1].size)
+            edges = drawn_breaks(count, data.span, fitter.times, fitter.bulk(data.span))
         nodes = place_nodes(design, data, weights, x_scaled, edges)
         nodes = replace(nodes, mass=nodes.mass / weight.sum())
-        subject, time, width = nodes.subject, nodes.times[nodes.step], nodes.mass
-        at_nodes = predictor.at(x_subject[subject], subject, time, nodes.seen)
+        subject, time = nodes.subject, nodes.times[nodes.step]
+        offset = design.offset_by_subject(data)[subject]
+        predicted, gain = prediction.at(x_subject[subject], offset, subject, time, nodes.seen)
+        at_visits = prediction.at_visits
+        if family is None:
+            predicted, at_visits = predicted + offset, at_visits + design.offset
+        else:
+            gain *= family.link.inverse_deriv(family.link(predicted)) / family.variance(predicted)
         attrition = Attrition(
             nodes,
             data,
             x_scaled,
-            predictor.scores_after(subject, nodes.seen),
-            predictor.scores_after(np.arange(data.n_subjects), np.diff(predictor.offsets)),
+            prediction.scores_after(subject, nodes.seen),
+            prediction.scores_after(np.arange(data.n_subjects), np.diff(prediction.offsets)),
         )
-        functions = working.components.at(nodes.times).T
-        earlier = np.arange(len(weight)) - predictor.offsets[design.subject]
-        at_visits = predictor.at(design.x, design.subject, design.time, earlier)
-
-        # A baseline visit is an ordinary row. A follow-up visit adds only its prediction error.
+        functions = components.at(nodes.times).T
+        shifts = [attrition.corrections(functions, s.dense(nodes.times), gain) for s in spaces]
         order = np.argsort(np.concatenate([design.subject, subject]), kind="stable")
 
         def merged(visits: Array, nodes: Array) -> Array:
             return np.concatenate([visits, nodes])[order]
 
-        x = merged(fitter.x, x_scaled[subject])
-        mass = merged(fitter.weight * baseline, width)
-        error = design.y - design.offset - at_visits * ~baseline
-        value = merged(fitter.weight * error, width * at_nodes)
+        # A baseline visit is an ordinary row. A follow-up visit adds only its prediction error.
+        own, later = fitter.weight, ~baseline & (weight > 0)
+        usual = usual_weight(
+            fitter.x[later], design.time[later], own[later], x_scaled[subject], time
+        )
+        rows = Observations(
+            x=merged(fitter.x, x_scaled[subject]),
+            offset=merged(design.offset, offset),
+            mass=merged(own * baseline, nodes.mass),
+            total=merged(own * (design.y - at_visits * ~baseline), nodes.mass * predicted),
+            noise=merged(own**2, 0 * time),
+            usual_noise=merged(own**2 * baseline, nodes.mass * usual),
+        )
         time, subject = merged(design.time, time), merged(design.subject, subject)
+        bases = [SplineRows(space, time, subject, data.n_subjects) for space in spaces]
         with fitter.explaining_singularity():
-            smoothed = fitter.best(
-                ShiftedEquations(
-                    SplineRows(s, time, subject, data.n_subjects),
-                    x,
-                    design.varying,
-                    mass,
-                    value,
-                    merged(fitter.weight**2, 0 * width),
-                    attrition.corrections(functions, s.dense(nodes.times)),
-                )
-                for s in spaces
-            )
-        return fitter.result(smoothed, attrs={"working_rank": len(working.components.coefficients)})
+            smoothed = fit_curves(fitter, bases, family, rows, shifts)
+        about = {"working_rank": functions.shape[1], "predictors": prediction.predictors.formula}
+        return fitter.result(smoothed, **family_extras(family, **about))
 
 
 _NEEDS_BASELINE = (
     "Augmented needs the covariates between visits too. Use their baseline values, or use "
     "VaryingCoefficient or FunctionalMixed."
 )
-
-
-class _Predictor:
-    """The mixed model's prediction from a subject's first few visits."""
-
-    def __init__(self, working: FittedOutcome):
-        assert working.components is not None and working.noise_variance is not None
-        design, self.curves, self.components = working.design, working.curves, working.components
-        self.offsets = subject_offsets(design.subject, design.n_subjects)
-        residual = design.y - design.offset - self.curves.predict(design.x, design.time)
-        functions = self.components.at(design.time).T
-        self.scores = running_scores(functions, residual, self.offsets, working.noise_variance)
-
-    def scores_after(self, subject: Array, seen: Array) -> Array:
-        return self.scores[np.maximum(self.offsets[subject] + seen - 1, 0)] * (seen > 0)[:, None]
-
-    def at(self, x: Array, subject: Array, time: Array, seen: Array) -> Array:
-        own = self.components.predict(self.scores_after(subject, seen), time)
-        return self.curves.predict(x, time) + own

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from ..formulas.design import Design
 from ..links import as_link
 from ..numerics import Array
 from ..numerics.adaptive import AdaptiveSolution
-from ..numerics.normal_equations import NormalEquations
+from ..numerics.normal_equations import NormalEquations, ShiftedEquations
 from ..numerics.solves import SingularError
 from ..numerics.spline_rows import SplineRows
 from ..validation import check_choice
@@ -67,40 +69,87 @@ def check_domain(family: Any, design: Design, data: VisitData) -> None:
         )
 
 
+@dataclass(frozen=True)
+class Observations:
+    """Rows that each add `total` - `mass` × mean to the score, with a variance of `noise`."""
+
+    x: Array
+    offset: Array
+    mass: Array
+    total: Array
+    noise: Array
+    usual_noise: Array
+
+    @classmethod
+    def of(cls, fitter: CurveFitter) -> Observations:
+        """The weighted visits."""
+        design, weight = fitter.design, fitter.weight
+        return cls(fitter.x, design.offset, weight, weight * design.y, weight**2, weight**2)
+
+    def equations(
+        self, rows: SplineRows, varying: Array, working: tuple[Any, Array], shift: Array | None
+    ) -> NormalEquations:
+        """Least squares, given each row's `working` precision and value."""
+        precision, value = working
+        parts = rows, self.x, varying, precision * self.mass, value, precision * self.noise
+        equations = NormalEquations(*parts) if shift is None else ShiftedEquations(*parts, shift)
+        equations.usual_noise = precision * self.usual_noise
+        return equations
+
+
 class Scoring:
-    """Penalised Fisher scoring for one family on one basis."""
+    """Penalised Fisher scoring for one family on one basis; `shift` as in `ShiftedEquations`."""
 
-    def __init__(self, fitter: CurveFitter, rows: SplineRows, family: Any):
+    def __init__(
+        self,
+        fitter: CurveFitter,
+        rows: SplineRows,
+        family: Any,
+        data: Observations,
+        shift: Array | None = None,
+    ):
         self.fitter, self.rows, self.family, self.design = fitter, rows, family, fitter.design
+        self.data, self.shift = data, shift
 
-    def _equations(self, eta: Array) -> NormalEquations:
-        """Least squares on the working response; `eta` excludes the offset."""
-        design, link = self.design, self.family.link
-        mean = link.inverse(eta + design.offset)
-        slope = link.inverse_deriv(eta + design.offset)
-        gain = self.fitter.weight * slope / self.family.variance(mean)
-        value = gain * (slope * eta + design.y - mean)
+    def working(self, eta: Array) -> tuple[Array, Array]:
+        """Each row's precision and value in the working response; `eta` excludes the offset."""
+        data, link = self.data, self.family.link
+        mean, slope = link.inverse(eta + data.offset), link.inverse_deriv(eta + data.offset)
+        gain = slope / self.family.variance(mean)
+        value = gain * (data.mass * (slope * eta - mean) + data.total)
         if not np.isfinite(value).all():
             raise self._diverged()
-        weight, x = gain * slope, self.fitter.x
-        equations = NormalEquations(
-            self.rows, x, design.varying, weight, value, weight * self.fitter.weight
-        )
+        return gain * slope, value
+
+    def _equations(self, eta: Array) -> NormalEquations:
+        working = self.working(eta)
+        equations = self.data.equations(self.rows, self.design.varying, working, self.shift)
         equations.known_variance = True
         return equations
 
     def _deviance(self, eta: Array) -> float:
-        mean = self.family.link.inverse(eta + self.design.offset)
+        data, mean = self.data, self.family.link.inverse(eta + self.data.offset)
         domain = _DOMAINS.get(type(self.family).__name__)
         if domain is not None and not domain[0](mean).all():
             return np.inf
-        return float(self.family.deviance(self.design.y, mean, var_weights=self.fitter.weight))
+        if self.shift is None:
+            return float(self.family.deviance(self.design.y, mean, var_weights=data.mass))
+        # A deviance is linear in the outcome, but for a constant: so two values stand for any.
+        level = np.full(len(mean), data.total.sum() / data.mass.sum())
+        share = 2 * data.total / level - data.mass
+        parts = (level, share), (level / 2, data.mass - share)
+        return float(sum(self.family.deviance(y, mean, var_weights=w) for y, w in parts))
 
     def _converge(
         self, equations: NormalEquations, theta: Array, penalty: Array, tolerance: float
     ) -> tuple[NormalEquations, Array]:
         eta = equations.fitted(theta)
-        objective = self._deviance(eta) + theta @ penalty @ theta
+        pull = equations.shift_total
+
+        def loss(eta: Array, theta: Array) -> float:
+            return float(self._deviance(eta) + theta @ (penalty @ theta - 2 * pull))
+
+        objective = loss(eta, theta)
         for _ in range(_ITERATIONS):
             equations = self._equations(eta)
             step = equations.invert(penalty) @ (equations.rhs - (equations.gram + penalty) @ theta)
@@ -108,7 +157,7 @@ class Scoring:
             if abs(change).max() < tolerance * (1 + abs(eta).max()):
                 return equations, theta
             for _ in range(30):
-                trial = self._deviance(eta + change) + (theta + step) @ penalty @ (theta + step)
+                trial = loss(eta + change, theta + step)
                 if trial <= objective + 1e-7 * abs(objective):
                     break
                 step, change = step / 2, change / 2
@@ -117,25 +166,22 @@ class Scoring:
 
     def fit(self) -> Smoothed:
         """Alternate between choosing penalties on the working model and converging under them."""
-        design, fitter = self.design, self.fitter
+        data, fitter = self.data, self.fitter
         with np.errstate(all="ignore"):
-            level = self.family.link(np.array([fitter.weight @ design.y]))[0]
-            equations = self._equations(
-                np.full(len(design.y), level - fitter.weight @ design.offset)
-            )
+            level = self.family.link(np.array([data.total.sum() / data.mass.sum()]))[0]
+            level -= np.average(data.offset, weights=data.mass)
+            equations = self._equations(np.full(len(data.mass), level))
             penalties = fitter.penalties(equations)
             chosen = isinstance(fitter.smoothing, str)
             strength = penalties.unit if chosen else fitter.smooth(equations).strength
             penalties.solve(strength)  # singular from the start is not divergence
-            theta = equations.flat(equations.weight * (level - fitter.weight @ design.offset))
+            theta = equations.flat(equations.weight * level)
             try:
                 smoothed = self._settle(equations, theta, strength)
             except SingularError:
                 raise self._diverged() from None
-            information = (
-                smoothed.solution.equations.weight[fitter.weight > 0]
-                / fitter.weight[fitter.weight > 0]
-            )
+            used = data.mass > 0
+            information = smoothed.solution.equations.weight[used] / data.mass[used]
         if information.min() < 1e-15 * np.median(information) or not information.max() > 1e-300:
             raise self._diverged()
         return smoothed
@@ -187,3 +233,35 @@ class Scoring:
             "Most likely a term predicts it perfectly over some stretch of time (separation). "
             "Use a penalty, fewer basis functions or constant(...), or drop the term."
         )
+
+
+def fit_curves(
+    fitter: CurveFitter,
+    bases: Sequence[SplineRows],
+    family: Any,
+    data: Observations,
+    shifts: Sequence[Array] | None = None,
+) -> Smoothed:
+    """Fit on the best of some bases, which are compared on one working response."""
+    shift_of = {rows: shifts[k] if shifts else None for k, rows in enumerate(bases)}
+
+    def best(working: tuple[Any, Array]) -> Smoothed:
+        systems = (data.equations(b, fitter.design.varying, working, shift_of[b]) for b in bases)
+        return fitter.best(systems, fitter.smoothing not in ("auto", "cv") and shifts is None)
+
+    if family is None:
+        return best((1.0, data.total - data.mass * data.offset))
+    scoring = Scoring(fitter, bases[-1], family, data, shift_of[bases[-1]])
+    smoothed = scoring.fit()
+    if len(bases) == 1:
+        return smoothed
+    solution = smoothed.solution
+    rows = best(scoring.working(solution.equations.fitted(solution.theta))).solution.equations.rows
+    return Scoring(fitter, rows, family, data, shift_of[rows]).fit()
+
+
+def family_extras(family: Any, **attrs: Any) -> dict[str, Any]:
+    """What a result says of its family."""
+    if family is None:
+        return {"attrs": attrs}
+    return {"link": link_name(family), "attrs": {"family": type(family).__name__, **attrs}}

@@ -11,7 +11,7 @@ from ..data.visit_data import VisitData
 from ..errors import ConvergenceError
 from ..formulas.design import Design
 from ..numerics import Array
-from ..numerics.logistic import fit_logistic
+from ..numerics.logistic import fit_mean
 from ..numerics.splines import SplineSpace
 from ..protocols import Weighting
 
@@ -92,11 +92,30 @@ def _recorded(
     z = columns(data.subject_index[rows], data.times[rows])
     # A light ridge keeps the fit finite where a group is always or never recorded.
     ridge = 0.01 * np.eye(z.shape[1])
-    fit = fit_logistic(z, recorded[rows], weight[rows] / weight[rows].mean(), ridge)
+    fit = fit_mean(z, recorded[rows], weight[rows] / weight[rows].mean(), ridge)
     if fit is None:
         raise ConvergenceError(
             f"The chance that {design.name!r} is recorded cannot be modelled. Drop rare terms, "
             "or use VaryingCoefficient."
         )
     pieces = (slice(k, k + 50_000) for k in range(0, len(subject), 50_000))
-    return np.concatenate([expit(columns(subject[p], time[p]) @ fit[0]) for p in pieces]) + 1e-12
+    return np.concatenate([expit(columns(subject[p], time[p]) @ fit) for p in pieces]) + 1e-12
+
+
+def usual_weight(x: Array, time: Array, weight: Array, node_x: Array, node_time: Array) -> Array:
+    """E(w²) / E(w) among follow-up visits like each node, log-linear in x and a cubic in time.
+
+    Smoothing by the realised squares would count a stretch of time for less just when a heavy
+    weight falls in it, which undoes part of the weighting.
+    """
+    typical = weight @ weight / weight.sum()
+
+    def columns(x: Array, at: Array) -> Array:
+        u = (at - time.mean()) / (np.ptp(time) or 1.0)
+        return np.column_stack([x, np.vander(u, 4)])
+
+    z = columns(x, time)
+    coef = fit_mean(z, weight / typical, weight / typical, np.eye(z.shape[1]), log_link=True)
+    if coef is None:
+        return np.full(len(node_time), typical)
+    return typical * np.exp(np.clip(columns(node_x, node_time) @ coef, -20, 20))

@@ -10,12 +10,11 @@ import numpy as np
 
 from ..data.visit_data import VisitData
 from ..formulas.design import Design
-from ..numerics.normal_equations import NormalEquations
 from ..numerics.spline_rows import SplineRows
 from ..protocols import FittedOutcome, Weighting
 from .basis import BSplines
 from .curve_fit import CurveFitter, check_curve_settings
-from .families import Scoring, check_domain, link_name, resolve_family
+from .families import Observations, check_domain, family_extras, fit_curves, resolve_family
 
 
 @dataclass(frozen=True)
@@ -65,24 +64,8 @@ class VaryingCoefficient:
             SplineRows(s, design.time, design.subject, design.n_subjects)
             for s in fitter.spaces(data)
         ]
-        by_gcv = self.smoothing not in ("auto", "cv")
-        with fitter.explaining_singularity():
-            if family is None:
-                value = fitter.weight * (design.y - design.offset)
-                systems = (
-                    NormalEquations(b, fitter.x, design.varying, fitter.weight, value)
-                    for b in bases
-                )
-                return fitter.result(fitter.best(systems, by_gcv))
+        if family is not None:
             check_domain(family, design, data)
-            smoothed = Scoring(fitter, bases[-1], family).fit()
-            if len(bases) > 1:  # bases are compared on one working response
-                working = smoothed.solution.equations
-                systems = (
-                    NormalEquations(b, fitter.x, design.varying, working.weight, working.value)
-                    for b in bases
-                )
-                rows = fitter.best(systems, by_gcv).solution.equations.rows
-                smoothed = Scoring(fitter, rows, family).fit()
-            attrs = {"family": type(family).__name__}
-            return fitter.result(smoothed, link=link_name(family), attrs=attrs)
+        with fitter.explaining_singularity():
+            smoothed = fit_curves(fitter, bases, family, Observations.of(fitter))
+        return fitter.result(smoothed, **family_extras(family))

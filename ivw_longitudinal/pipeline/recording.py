@@ -201,9 +201,10 @@ def _residuals(data: VisitData, fit: FittedOutcome, weights: Array) -> xr.Datase
         "observed": design.y,
         "fitted": fitted,
         "residual": design.y - fitted,
-        "weight": weights[design.rows],
+        "weight": weights[design.rows] if fit.own_weights is None else fit.own_weights,
         "offset": design.offset,
         "subject_index": design.subject,
+        **({} if fit.own_part is None else {"own_part": fit.own_part}),
     }
     return xr.Dataset(
         {

@@ -16,8 +16,9 @@ from ..outcome.varying import VaryingCoefficient
 from ..parallel import single_threaded
 from ..protocols import OutcomeModel, Uncertainty
 from ..results.coefficients import at
-from ..results.record import Record
+from ..results.record import VISIT, Record
 from ..uncertainty.jackknife import Jackknife
+from .excess import check_excess
 from .missing import check_missing
 from .recording import cohort_of, outcomes_of, parameters_of, settings_of, tables_of
 from .stages import Stages, fit_stages, review_weights
@@ -39,11 +40,14 @@ def run(
     """Fit every stage."""
     with single_threaded(), collect_warnings() as messages:
         results = fit_stages(stages, data)
-        fits, weights, missingness = [result.fit for result in results], results[0].weights, {}
+        fits, weights, checks = [result.fit for result in results], results[0].weights, {}
         for key, result in enumerate(results):
             review_weights(result.weights, result.fit.design, data)
             check_support(result.fit, result.weights.final, data)
-            missingness[f"missingness_{key}"] = check_missing(result, data)
+            checks[f"missingness_{key}"] = check_missing(result, data)
+            # Under a tilt the weights are wrong on purpose.
+            if not getattr(stages.factors.get(VISIT), "phi", 0):
+                checks[f"excess_{key}"] = check_excess(result, data)
         errors = None
         if method is not None:
             errors = quantify(method, joint_estimate(stages, data, results), fits, seed)
@@ -64,7 +68,7 @@ def run(
         draws=errors.kind if errors else None,
         warnings=(*data.warnings, *messages),
         parameters=parameters,
-        tables=tables_of(data, results).replace(**missingness),
+        tables=tables_of(data, results).replace(**checks),
     )
     if not record.weighted:
         return record

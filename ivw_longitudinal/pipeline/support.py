@@ -24,6 +24,7 @@ def check_support(fit: FittedOutcome, weights: Weighting | None, data: VisitData
     """Warn of thin stretches of time, thin levels and terms, and entry visits that differ."""
     design = fit.design
     weight = np.ones(len(design.y)) if weights is None else weights.values[design.rows]
+    weight = weight if fit.own_weights is None else fit.own_weights
     used = weight > 0
     reach = _warn_if_sparse(design, used, data)
     if not _warn_of_levels(design, used, reach, data):

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..errors import ModelError
 from ..numerics import Array
-from .canvas import Coords, Names, at_level, draw_curve, legend, select, term_panels
+from .canvas import Coords, Names, at_level, draw_curve, label, legend, panels, select, term_panels
 
 
 def plot_sensitivity(
@@ -20,6 +21,8 @@ def plot_sensitivity(
     ax: Any = None,
 ) -> Array:
     """Plot a sensitivity analysis, with the interval for the phi nearest to zero.
+
+    With a phi for each of two levels, it maps the average effects instead.
 
     Parameters
     ----------
@@ -34,6 +37,8 @@ def plot_sensitivity(
     """
     from matplotlib import colormaps
 
+    if curves.attrs.get("by"):
+        return _by_level(select(curves, coords, "term", var_names), ax)
     curves = select(at_level(curves, ci_prob), coords, "term", var_names).sortby("phi")
     phis = curves["phi"].values
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(phis)))
@@ -50,6 +55,33 @@ def plot_sensitivity(
         axes,
         ax,
         handles,
-        f"φ: log intensity ratio per unit of the current {curves.attrs['current']}",
+        f"φ: log intensity ratio per {curves.attrs.get('per', 'unit')} of the current "
+        f"{curves.attrs['current']}",
     )
+    return axes
+
+
+def _by_level(curves: xr.Dataset, ax: Any) -> Array:
+    dims = [dim for dim in curves["average"].dims if dim != "term"]
+    free = sorted(dims, key=lambda dim: curves.sizes[dim] == 1 or dim == "outcome")
+    if len(free) < 2 or any(curves.sizes[dim] > 1 for dim in free[2:]):
+        raise ModelError(f"Fix all but two of {dims} with coords, as in {{{dims[0]!r}: 0}}.")
+    curves = curves.isel(dict.fromkeys(free[2:], 0)).sortby(free[:2])
+    axes = panels(curves.sizes["term"], ax, (4.6, 3.8))
+    names = [f"φ where {curves.attrs['by']} = {str(dim).removeprefix('phi_')}" for dim in free]
+    for panel, term in zip(axes, curves["term"].values, strict=True):
+        one = curves.sel(term=term).transpose(free[1], free[0], ...)
+        average = one["average"].values
+        clear = np.zeros(average.shape, dtype=bool)
+        if "average_lower" in one:
+            clear = one["average_lower"].values * one["average_upper"].values > 0
+        top = 1.8 * abs(average).max()  # which keeps the colours pale under the numbers
+        panel.imshow(average, cmap="RdBu_r", vmin=-top, vmax=top, origin="lower", aspect="auto")
+        for (row, column), value in np.ndenumerate(average):
+            cell = f"{value:.2g}{'*' * int(clear[row, column])}"
+            panel.text(column, row, cell, ha="center", va="center", fontsize=8)
+        for axis, dim in zip((panel.xaxis, panel.yaxis), free[:2], strict=True):
+            axis.set_ticks(range(one.sizes[dim]), [f"{phi:g}" for phi in one[dim].values])
+        panel.grid(False)
+        label(panel, f"{term}: average (* interval excludes 0)", *names[:2])
     return axes

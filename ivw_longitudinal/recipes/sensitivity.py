@@ -2,31 +2,47 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..data.visit_data import VisitData
-from ..errors import ModelError, collect_warnings, warn
+from ..errors import IVWError, ModelError, collect_warnings, listing, warn
+from ..files.names import quoted
 from ..formulas.terms import responses
+from ..formulas.values import subject_values, visit_values
 from ..model import Model
 from ..numerics.inference import effective_size
-from ..parallel import with_progress
-from ..protocols import Tiltable
+from ..parallel import parallel_map
+from ..protocols import Tiltable, Weighting
+from ..results.groups import plain_level
 from ..results.labels import stack
-from ..validation import resolve_seed
+from ..validation import check_flag, check_limit, resolve_seed
 from ..visits.tilt import blaming_phi
+from .reuse import Fitted, with_fitted_weights
+
+_STEPS = np.linspace(-1, 1, 5)
+_LEAST_RANGE, _MOST_FITS = 0.1, 1000
 
 
 def sensitivity(
     model: Model,
     data: VisitData,
-    phi: ArrayLike,
+    phi: ArrayLike | Mapping[Any, ArrayLike] | None = None,
     *,
     current: str | None = None,
     times: ArrayLike | None = None,
     ci_prob: float = 0.95,
     seed: int | None = None,
+    per_sd: bool = False,
+    by: str | None = None,
+    window: tuple[float, float] | None = None,
+    n_jobs: int | None = None,
 ) -> xr.Dataset:
     """Refit with the visit intensity multiplied by exp(phi × Y(t)), for each fixed phi.
 
@@ -36,48 +52,151 @@ def sensitivity(
     Parameters
     ----------
     model : Model
-        With `CoxIntensity`, `BalancingWeights` or another visit model that has ``tilted``.
+        With `CoxIntensity`, `AutoIntensity`, `BalancingWeights` or another visit model that has
+        ``tilted``.
     data : VisitData
         The visits.
-    phi : array
-        Log intensity ratios per unit of the outcome.
+    phi : array or dict, optional
+        Log intensity ratios per unit of the outcome; with `by`, they may be given for each level.
+        By default five values per standard deviation, as far each way as the visit model's
+        strongest term goes per standard deviation of its own.
     current : str, optional
         The expression Y(t). By default the left side of the outcome formula.
     times, ci_prob, seed
         As in `Model.fit`.
+    per_sd : bool
+        Take the given `phi` as per standard deviation of Y at the visits.
+    by : str, optional
+        A baseline column, such as the arm. Each level gets its own phi, in every combination.
+    window : (start, stop), optional
+        For the averages. By default the fit's ``supported_span``.
+    n_jobs : int, optional
+        As in `SubjectBootstrap`.
 
     Returns
     -------
     Dataset
-        Like ``fit.coefficients``, with a ``phi`` dimension and the weights'
-        ``effective_size`` at each.
+        Like ``fit.coefficients``, with a ``phi`` dimension, or with `by` a ``phi_<level>`` for
+        each level. It also has each curve's ``average``, with ``average_se``, ``average_lower`` and
+        ``average_upper``; and the weights' ``effective_size``. See `tipping_point`.
     """
-    if not isinstance(model.visits, Tiltable):
+    if not isinstance(
+        model.visits.model if isinstance(model.visits, Fitted) else model.visits, Tiltable
+    ):
         raise ModelError(
             "A sensitivity analysis re-estimates the visit model, so it needs CoxIntensity, "
             "BalancingWeights or a visit model with a tilted(current, phi) method."
         )
-    if current is None:
-        formulas = [getattr(outcome, "formula", None) for outcome in model.outcomes]
-        found = [y for formula in formulas if formula for y in responses(formula).values()]
-        if len(found) != 1:
-            raise ModelError("Say which outcome the visits depend on, as in current='log(bili)'.")
-        current = found[0]
-    values = np.atleast_1d(np.asarray(phi, dtype=float)).tolist()
-    if not values or len(set(map(str, values))) < len(values):
-        raise ModelError("phi must be one or more different numbers.")
-    models = [model.replace(visits=model.visits.tilted(current, value)) for value in values]
-    seed = resolve_seed(seed)
-    curves, sizes = [], []
-    with collect_warnings() as messages:
-        for value, tilted in zip(
-            values, with_progress(models, len(models), "Sensitivity"), strict=True
-        ):
-            with blaming_phi(current, value):
-                fit = tilted.fit(data, seed, times=times, ci_prob=ci_prob)
-            curves.append(fit.coefficients)
-            sizes.append(effective_size(fit.weights["weight"].values))
-    for message in messages:
+    check_flag("per_sd", per_sd)
+    current, seed = current or _only_outcome(model), resolve_seed(seed)
+    values = visit_values(current, data)
+    centre, sd = float(np.nanmean(values)), float(np.nanstd(values))
+    if not sd > 0:
+        raise ModelError(f"{current} never varies, so visits cannot depend on it.")
+    model = with_fitted_weights(model, data)
+    attrs: dict[str, Any] = {"current": current.replace("`", ""), "sd": sd}
+    if phi is None:
+        assert isinstance(model.visits, Fitted)
+        attrs["strongest_term"], strength = _strongest(model.visits.weighting, data)
+        phi, per_sd = _STEPS * float(f"{max(strength, _LEAST_RANGE):.2g}"), True
+    grids = _grids(phi, by, data)
+    count = math.prod(map(len, grids.values()))
+    check_limit("The number of fits", count, _MOST_FITS, "Give fewer values, or merge levels.")
+    if window is None:
+        with collect_warnings():
+            window = model.replace(uncertainty=None).fit(data, seed).supported_span
+    tasks = []
+    for point in product(*grids.values()):
+        sizes = [value / sd if per_sd else value for value in point]
+        tilt, shown = (current, sizes[0]), f"phi={point[0]:g}"
+        if by is not None:
+            own = (f"({s!r}) * ({quoted(by)} == {v!r})" for v, s in zip(grids, sizes, strict=True))
+            tilt = f"(({current}) - ({centre!r})) * ({' + '.join(own)})", float(any(sizes))
+            shown = f"phi={dict(zip(grids, point, strict=True))}"
+        words = {tilt[0]: current, f"phi={tilt[1]:g}": shown}
+        tasks.append((model, data, tilt, words, seed, times, ci_prob, window))
+    results = list(parallel_map(_refit, tasks, n_jobs, "Sensitivity"))
+    for message in dict.fromkeys(message for _, messages in results for message in messages):
         warn(message)
-    result = stack(curves, "phi", values).assign_coords(effective_size=("phi", sizes))
-    return result.assign_attrs(current=current.replace("`", ""))
+    parts = [part for part, _ in results]
+    for level, grid in reversed(grids.items()):
+        name, size = "phi" if by is None else f"phi_{level}", len(grid)
+        parts = [stack(parts[k : k + size], name, grid) for k in range(0, len(parts), size)]
+    result = parts[0].set_coords("effective_size")
+    if by is None:
+        in_sd = result["phi"] * (1 if per_sd else sd)
+        result = result.assign_coords(phi_per_sd=in_sd, phi_per_unit=in_sd / sd)
+    attrs |= {"per": "standard deviation" if per_sd else "unit", "by": by or ""}
+    return result.assign_attrs(attrs, start=window[0], stop=window[1])
+
+
+def _only_outcome(model: Model) -> str:
+    formulas = [getattr(outcome, "formula", None) for outcome in model.outcomes]
+    found = [y for formula in formulas if formula for y in responses(formula).values()]
+    if len(found) != 1:
+        raise ModelError("Say which outcome the visits depend on, as in current='log(bili)'.")
+    return found[0]
+
+
+def _strongest(weighting: Weighting, data: VisitData) -> tuple[str, float]:
+    """The term that moves the log intensity most over its standard deviation, and by how much."""
+    history = weighting.history
+    if history is None or not history.terms:
+        return "", 0.0
+    rows = np.flatnonzero((history.visit >= 0) & (weighting.values[history.visit] > 0))
+    x, time = history.x[rows], history.stop[rows]
+    # Taking out bands of time leaves the comparison between those at risk together.
+    band = np.unique(np.quantile(time, np.arange(1, 20) / 20)).searchsorted(time)
+    both = np.column_stack([x, np.log(weighting.values[history.visit[rows]])])
+    for column in both.T:
+        column -= (np.bincount(band, column) / np.maximum(np.bincount(band), 1))[band]
+    standard = both[:, :-1] / np.where(x.std(axis=0) > 0, x.std(axis=0), np.inf)
+    sizes = abs(np.linalg.lstsq(standard, both[:, -1], rcond=1e-3)[0])
+    return history.terms[sizes.argmax()], float(sizes.max())
+
+
+def _grids(phi: Any, by: str | None, data: VisitData) -> dict[Any, list[float]]:
+    """The values of phi for each level, or for everyone."""
+    levels: list[Any] = [None]
+    if by is not None:
+        levels = [*map(plain_level, sorted(subject_values(quoted(by), data, False).unique()))]
+    if isinstance(phi, Mapping) and (by is None or not set(phi) <= set(levels)):
+        known = "Give by too." if by is None else f"Those of {by!r} are {listing(levels, 10)}."
+        raise ModelError(f"phi is given for the levels {listing(phi)}. {known}")
+    grids = {}
+    for level in levels:
+        given = phi.get(level, 0) if isinstance(phi, Mapping) else phi
+        grids[level] = values = np.atleast_1d(np.asarray(given, dtype=float)).tolist()
+        if not values or len(set(values)) < len(values) or not np.isfinite(values).all():
+            raise ModelError("phi must be one or more different numbers.")
+    return grids
+
+
+def _refit(
+    model: Model,
+    data: VisitData,
+    tilt: tuple[str, float],
+    words: dict[str, str],
+    seed: int,
+    times: Any,
+    ci_prob: float,
+    window: tuple[float, float],
+) -> tuple[xr.Dataset, list[str]]:
+    """The curves at one tilt, and the warnings; `words` puts messages in the user's own terms."""
+
+    def reworded(message: str) -> str:
+        for ours, theirs in words.items():
+            message = message.replace(ours, theirs)
+        return message
+
+    assert isinstance(model.visits, Tiltable)
+    try:
+        with collect_warnings() as messages, blaming_phi(*tilt):
+            tilted = model.replace(visits=model.visits.tilted(*tilt))
+            fit = tilted.fit(data, seed, times=times, ci_prob=ci_prob)
+    except IVWError as error:
+        raise type(error)(reworded(str(error))) from None
+    average = {f"average_{name}": part for name, part in fit.average(*window).items()}
+    average["average"] = average.pop("average_estimate")
+    size = effective_size(fit.weights["weight"].values)
+    return fit.coefficients.assign(**average, effective_size=size), [*map(reworded, messages)]

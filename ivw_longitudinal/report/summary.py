@@ -68,6 +68,8 @@ def curve_sections(record: Record) -> dict[str, Section]:
         limits = f", with {100 * average.attrs['ci_prob']:g}% limits" if "se" in average else ""
         sections[f"Curves for {name}{scale}: average over time{limits}"] = table
 
+        if "frailty_variance" in own:
+            sections |= _frailty_sections(own, name)
         curves = coefficients.at(one, np.linspace(*record.cohort.span, 5))
         cells = np.char.mod("%.3g", curves["estimate"].values)
         if "se" in curves:
@@ -84,6 +86,17 @@ def curve_sections(record: Record) -> dict[str, Section]:
             columns="p ({})".format
         ).rename_axis(columns=None)
     return sections
+
+
+def _frailty_sections(own: xr.Dataset, name: str) -> dict[str, Section]:
+    variance = f"{float(own['frailty_variance']):.3g} (se {float(own['frailty_variance_se']):.2g})"
+    visits = own[["visit_coef", "visit_se"]].to_dataframe().set_axis(["coef", "se"], axis=1)
+    return {
+        f"Frailty shared with {name}: variance {variance}": term_table(
+            own.drop_vars(["edf", "penalty"])
+        ),
+        f"Visits given that frailty of {name} (log intensity ratios)": visits,
+    }
 
 
 def summarise(record: Record) -> Summary:

@@ -32,8 +32,10 @@ def _windows(time: Array, start: float, count: int) -> Array:
 
 
 def _own_part(record: Record, table: xr.Dataset) -> Array:
-    """What a mixed model expects of each visit's residual, given the subject's earlier ones."""
+    """What a model of subjects' own curves expects of each visit's residual."""
     own, expected = record.only.components, np.zeros(table.sizes["visit"])
+    if "own_part" in table:
+        return table["own_part"].values
     if own is None or record.weighted:
         return expected
     order = np.lexsort((table["time"].values, table["subject_index"].values))

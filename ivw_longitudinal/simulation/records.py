@@ -1,4 +1,4 @@
-"""Seven ways of coming to a clinic, simulated day by day for three years."""
+"""Ways of coming to a clinic, simulated day by day for three years."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from ..numerics import Array
 
-DESIGNS = ("memoryless", "booked", "threshold", "flares", "ordered", "frailty", "sites")
+DESIGNS = ("memoryless", "booked", "threshold", "flares", "ordered", "frailty", "sites", "combined")
 DAYS = 1095
 _LEVEL, _SLOPE, _STATE, _NOISE, _SITE = 0.7, 0.4, 0.5, 0.4, 0.3  # standard deviations
 _MEMORY = 120  # of the state, in days
@@ -41,7 +41,7 @@ def simulate_records(
     arm = (site if design == "sites" else np.arange(n)) % 2
     level, slope, state = rng.standard_normal((3, n)) * [[_LEVEL], [_SLOPE], [_STATE]]
     fixed = np.log(1 / (40 if design == "ordered" else 70)) + 0.2 * arm
-    if design == "frailty":
+    if design in ("frailty", "combined"):
         fixed += strength * 0.6 * level / _LEVEL
     if design == "sites":
         level += _SITE * rng.standard_normal(_SITES)[site]

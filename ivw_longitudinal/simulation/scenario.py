@@ -22,7 +22,7 @@ NOISE_VARIANCE = 0.2
 
 @dataclass(frozen=True)
 class Scenario:
-    """A synthetic cohort: of the paper's kind, or one of seven kinds of clinic records.
+    """A synthetic cohort: of the paper's kind, or one of eight kinds of clinic records.
 
     The first is followed from time 0 to 10. Its outcome is
     y = β₁(t) + β₂(t) x1 + β₃(t) x2 + b(t) + ε. The visit intensity is
@@ -38,7 +38,8 @@ class Scenario:
         only `association` and `curves` (two of them). Their visits come at a rate set by the last
         value (``"memoryless"``); are ``"booked"`` from it, or by a ``"threshold"`` of it; follow
         recorded ``"flares"``; are common but the test is not always ``"ordered"``; follow a latent
-        ``"frailty"``; or are memoryless in 30 ``"sites"`` that are treated whole.
+        ``"frailty"``, or that and the last value ``"combined"``; or are memoryless in 30
+        ``"sites"`` that are treated whole.
     association : float
         How strongly visits depend on the last outcome, from 0 to 1.
     time_dependent : bool

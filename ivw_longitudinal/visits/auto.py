@@ -11,15 +11,15 @@ import xarray as xr
 
 from ..data.visit_data import VisitData
 from ..errors import ConvergenceError, ModelError, warn
+from ..formulas.features import Candidate, candidates, formula_of
 from ..formulas.history import History, require_follow_up, unit_mean
 from ..numerics import Array
 from ..numerics.inference import effective_size
 from ..numerics.ridge_cox import shrunken_cox
 from ..numerics.risk_sets import RiskSets
 from ..protocols import Weighting
-from .calibration import calibrate, room_for_terms
-from .features import Candidate, candidates
-from .tilt import blaming_phi, check_tilt, tilt, warn_if_collapsed
+from .calibration import balanced, calibrate, gaps_at_events, room_for_terms
+from .tilt import blaming_phi, check_tilt, tilt, warn_of_collapse
 
 _MOST_CHECKED = 16
 _UNBALANCED = 0.1  # standard deviations
@@ -64,43 +64,71 @@ class AutoIntensity:
         """Choose the terms, fit the model and give the weights."""
         require_follow_up(data)
         offered = candidates(self.columns, data)
-        history = History.from_formula(
-            " + ".join(dict.fromkeys(t for c in offered for t in c.terms)), data
+        history = History.from_formula(formula_of(offered), data)
+        problem = _Problem(history, offered)
+        chosen = problem.solve(timing=False)
+        if problem.imbalance("timing", chosen.weights) > _UNBALANCED:
+            other = problem.solve(timing=True)
+            if effective_size(other.weights) > effective_size(chosen.weights) / 2:
+                chosen = other
+        solved = _Solved(
+            data,
+            problem.for_checks(chosen),
+            problem.events,
+            chosen,
+            gaps_at_events(problem.sets, problem.to_balance(chosen)),
         )
-        log_tilt = tilt(self.current, self.phi, data, history)
-        problem = _Problem(history, offered, None if log_tilt is None else np.exp(-log_tilt))
-        with blaming_phi(self.current, self.phi):
-            chosen = problem.solve(timing=False)
-            if problem.imbalance("timing", chosen.weights) > _UNBALANCED:
-                other = problem.solve(timing=True)
-                chosen = (
-                    other
-                    if effective_size(other.weights) > effective_size(chosen.weights) / 2
-                    else chosen
-                )
-            found, lost = problem.calibrated(chosen)
-        if (unused := np.mean(found == 0)) > 0.5:
+        return solved.tilted(self.current, self.phi)
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """The chosen model, at the intervals that end in `events`, and what is to be balanced there."""
+
+    data: VisitData
+    history: History
+    events: Array
+    chosen: _Chosen
+    gaps: Array
+
+    def _calibrated(self, weights: Array) -> tuple[Array, list[tuple[float, float]]]:
+        found, lost = calibrate(self.gaps, self.history.stop[self.events], weights)
+        if np.mean(found == 0) > 0.5:
             raise ConvergenceError(
                 "At most times no weights can make the visits stand for everyone at risk: some "
                 "histories almost never lead to a visit. Name fewer columns, or use "
                 "FunctionalMixed."
             )
-        weights = np.zeros(data.n_visits)
-        weights[history.visit[problem.events]] = found
-        weights = unit_mean(weights, data)
-        warn_if_collapsed(self, weights, data)
-        words = f"AutoIntensity chose {'; '.join(chosen.table['term'].values) or 'no term'}"
+        return found, lost
+
+    def _at_visits(self, found: Array) -> Array:
+        weights = np.zeros(self.data.n_visits)
+        weights[self.history.visit[self.events]] = found
+        return unit_mean(weights, self.data)
+
+    def tilted(self, current: str | None, phi: float) -> Weighting:
+        """The weights. Under a tilt the same terms are kept, and brought to the same balance."""
+        data, (found, lost) = self.data, self._calibrated(self.chosen.weights)
+        if (log_tilt := tilt(current, phi, data, self.history)) is not None:
+            before, parts = self._at_visits(found), self.chosen.gaps
+            parts = parts - found @ parts / found.sum()
+            found = found * np.exp(-log_tilt[self.events])
+            with blaming_phi(current, phi):
+                again = balanced(parts, found) if parts.size else found
+                found, lost = self._calibrated(found if again is None else again)
+            warn_of_collapse(current, phi, self._at_visits(found), before, data)
+        table = self.chosen.table
+        words = f"AutoIntensity chose {'; '.join(table['term'].values) or 'no term'}"
         if lost:
             where = ", ".join(f"{start:g} to {stop:g}" for start, stop in lost)
             words += (
                 f". The {(found == 0).sum():,} visits at {data.time} {where} supply history only: "
                 "too few kinds of subject came then"
             )
-            if unused > 0.1:
+            if np.mean(found == 0) > 0.1:
                 warn(f"{words}. The curves there are interpolated.")
-        return Weighting(
-            weights, chosen.table.assign_attrs(counts=words), history=problem.for_checks(chosen)
-        )
+        table = table.assign_attrs(counts=words)
+        return Weighting(self._at_visits(found), table, history=self.history, tilt=self.tilted)
 
 
 @dataclass(frozen=True)
@@ -108,14 +136,15 @@ class _Chosen:
     table: xr.Dataset
     log_risk: Array
     weights: Array  # per event
+    gaps: Array  # of each chosen part of the log risk, per event
 
 
 class _Problem:
     """The standardised candidates on one set of risk intervals."""
 
-    def __init__(self, history: History, offered: list[Candidate], event_weight: Array | None):
+    def __init__(self, history: History, offered: list[Candidate]):
         history = replace(history, x=np.asfortranarray(history.x))
-        self.history, self.event_weight = history, event_weight
+        self.history = history
         self.sets = RiskSets(history.start, history.stop, history.visit >= 0)
         self.events = self.sets.order[self.sets.events]
         self.share = (history.stop - history.start) / np.sum(history.stop - history.start)
@@ -159,7 +188,9 @@ class _Problem:
                 )
                 if len(knots := knots[(knots > x.min()) & (knots < x.max())]):
                     # Each hinge opens toward its nearer end, which keeps them clear of the line.
-                    hinges = np.maximum((x.T - knots[:, None]) * np.sign(knots + 1e-300)[:, None], 0).T
+                    hinges = np.maximum(
+                        (x.T - knots[:, None]) * np.sign(knots + 1e-300)[:, None], 0
+                    ).T
                     yield f"a bend in {candidate.name}", self._standard(hinges, together=True), True
                 if candidate.role == "changing" and 0 < fixed.shape[1] <= 6:
                     yield (
@@ -174,45 +205,37 @@ class _Problem:
         owner = np.array([k for k, block in enumerate(blocks) for _ in block[1].T], dtype=int)
         group = np.where([blocks[k][2] for k in owner], owner, -1).astype(int)
         x = np.vstack([np.zeros((0, len(self.share))), *(block[1].T for block in blocks)]).T
-        log_risk, rows = np.zeros(len(x)), {}
+        log_risk, rows, gaps = np.zeros(len(x)), {}, [np.zeros((len(self.events), 0))]
         if len(owner):
-            fit, kept, edf = shrunken_cox(self.sets, x, group, self.event_weight)
+            fit, kept, edf = shrunken_cox(self.sets, x, group)
             for k in np.unique(owner[kept]):
                 mine = owner[kept] == k
                 part = blocks[k][1] @ fit.coef[mine]
                 log_risk += part
+                gaps.append(gaps_at_events(self.sets, self._standard(part[:, None])))
                 sign = np.sign(fit.coef[mine].sum()) if not blocks[k][0].startswith("a bend") else 1
                 rows[blocks[k][0]] = sign * np.sqrt(self.share @ part**2), edf[mine].sum()
         weights = np.exp(log_risk.min() - log_risk[self.events])
-        if self.event_weight is not None:
-            weights *= self.event_weight[self.events]
         sizes = np.reshape(list(rows.values()), (-1, 2))
         table = xr.Dataset(
             {"per_sd": ("term", sizes[:, 0]), "edf": ("term", sizes[:, 1])},
             {"term": np.array(list(rows), dtype=str)},
         )
-        return _Chosen(table, log_risk, weights)
+        return _Chosen(table, log_risk, weights, np.hstack(gaps))
 
     def imbalance(self, role: str, weights: Array) -> float:
         """The least excess of some terms at the weighted visits. Booked visits have a shortfall."""
-        x = self._of(role)[self.sets.order]
-        x[self.sets.idle] = 0
-        at_risk = [self.sets.sum_at_risk(column, False) / self.sets.counts[1] for column in x.T]
-        excess = [
-            np.average(column[self.sets.events] - mean[self.sets.event_time], weights=weights)
-            for column, mean in zip(x.T, at_risk, strict=True)
-        ]
+        excess = weights @ gaps_at_events(self.sets, self._of(role)) / weights.sum()
         return float(min(excess, default=0))
 
-    def calibrated(self, chosen: _Chosen) -> tuple[Array, list[tuple[float, float]]]:
-        """Balance the risk score, the last values that are numbers, and baseline terms, over time."""
+    def to_balance(self, chosen: _Chosen) -> Array:
+        """The risk score, the last values that are numbers, and baseline terms."""
         places = [ks[0] for c, ks in self.places.items() if c.role == "changing" and len(ks) == 1]
         x = self.history.x[:, places]
         numbers = [len(np.unique(column[self.events])) > 2 for column in x.T]
         x = np.column_stack([x[:, numbers][:, :3], chosen.log_risk])
         room = max(0, room_for_terms(len(self.events)) - x.shape[1])
-        x = self._standard(np.column_stack([x, self._of("fixed")[:, : min(room, 4)]]))
-        return calibrate(self.sets, x, chosen.weights) if x.shape[1] else (chosen.weights, [])
+        return self._standard(np.column_stack([x, self._of("fixed")[:, : min(room, 4)]]))
 
     def for_checks(self, chosen: _Chosen) -> History:
         """The history on which balance is judged: every value, and a term of each chosen extra."""

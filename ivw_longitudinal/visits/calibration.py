@@ -18,7 +18,7 @@ def room_for_terms(visits: int) -> int:
     return visits // (4 * _VISITS_EACH * _MOST_STRETCHES) - 1
 
 
-def _tilted(gap: Array, weight: Array) -> Array | None:
+def balanced(gap: Array, weight: Array) -> Array | None:
     """The weights nearest to these, with their total, under which the gaps average zero."""
     share, change = weight / weight.sum(), np.zeros(len(weight))
     for _ in range(40):
@@ -37,20 +37,26 @@ def _tilted(gap: Array, weight: Array) -> Array | None:
     return None
 
 
-def calibrate(sets: RiskSets, x: Array, weight: Array) -> tuple[Array, list[tuple[float, float]]]:
-    """Balance each column of x. Gives the events' new weights, and the stretches given up.
+def gaps_at_events(sets: RiskSets, x: Array) -> Array:
+    """Each event's terms, less their mean among those at risk."""
+    gaps = np.empty((len(sets.events), x.shape[1]))
+    for gap, column in zip(gaps.T, x.T, strict=True):
+        column = column[sets.order]
+        column[sets.idle] = 0
+        mean = sets.sum_at_risk(column, False) / sets.counts[1]
+        gap[:] = column[sets.events] - mean[sets.event_time]
+    return gaps
+
+
+def calibrate(gap: Array, time: Array, weight: Array) -> tuple[Array, list[tuple[float, float]]]:
+    """Balance the gaps of events in order of time. Gives new weights, and the stretches given up.
 
     Early stretches are short, because booked visits take a while to reach a steady state: at
     first only the sickest are due, and no weight can make them stand for the rest.
     """
-    x = x[sets.order]
-    x[sets.idle] = 0
-    means = [sets.sum_at_risk(column, False) / sets.counts[1] for column in x.T]
-    gap, time = (
-        x[sets.events] - np.column_stack(means)[sets.event_time],
-        sets.times[sets.event_time],
-    )
-    least = _VISITS_EACH * (x.shape[1] + 1)
+    if not gap.shape[1]:
+        return weight, []
+    least = _VISITS_EACH * (gap.shape[1] + 1)
     count = int(np.clip(len(time) / (2 * least), 1, _MOST_STRETCHES))
     early = [s for s in np.array([1, 2, 4]) / 8 / count if s * len(time) >= least / 2]
     edges = np.unique(
@@ -58,7 +64,7 @@ def calibrate(sets: RiskSets, x: Array, weight: Array) -> tuple[Array, list[tupl
     )
     result, lost = weight.copy(), []
     for rows in np.split(np.arange(len(time)), time.searchsorted(edges[:-1], "right")):
-        found = _tilted(gap[rows], weight[rows])
+        found = balanced(gap[rows], weight[rows]) if weight[rows].any() else None
         if found is not None and effective_size(found) >= _LEAST_KEPT * effective_size(
             weight[rows]
         ):

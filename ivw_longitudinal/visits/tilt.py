@@ -66,10 +66,17 @@ def warn_if_collapsed(model: Any, weights: Array, data: VisitData) -> None:
         return
     with collect_warnings():
         untilted = model.tilted(model.current, 0.0).fit(data).values
+    warn_of_collapse(model.current, model.phi, weights, untilted, data)
+
+
+def warn_of_collapse(
+    current: str | None, phi: float, weights: Array, untilted: Array, data: VisitData
+) -> None:
+    """The same, given the weights without the tilt."""
     size, before = (effective_size(w[~data.is_baseline]) for w in (weights, untilted))
     if size < before / 5:
         warn(
-            f"At phi={model.phi:g} the weights collapse: the follow-up visits' effective size "
+            f"At phi={phi:g} the weights collapse: the follow-up visits' effective size "
             f"falls from {before:,.0f} to {size:,.0f}. The curves then rest on the most extreme "
-            f"values of {model.current}, and their intervals cannot be trusted. Lower phi."
+            f"values of {current}, and their intervals cannot be trusted. Lower phi."
         )

@@ -1,4 +1,4 @@
-"""The terms that `AutoIntensity` may use, from the names of columns."""
+"""History terms that a model may build for itself, from the names of columns."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import pandas as pd
 from ..data.visit_data import VisitData
 from ..errors import DataError
 from ..files.names import find_column, quoted
-from ..formulas.past import Timeline, recorded_values
+from .past import Timeline, recorded_values
 
 _MOST_LEVELS = 12
 
@@ -126,3 +126,21 @@ def candidates(columns: Sequence[Any], data: VisitData) -> list[Candidate]:
         *(c for name in names for c in _of_column(name, data)),
         Candidate("recent visits", counts, "timing"),
     ]
+
+
+def event_columns(data: VisitData) -> list[Any]:
+    """The columns that only events record, but for free text and dates."""
+    frames = (records.rows.table.frame for records in data.records if not records.visits)
+    found = {
+        name: column.dtype.kind in "iufb"
+        or (column.dtype.kind not in "Mm" and column.nunique() <= 4 * _MOST_LEVELS)
+        for frame in frames
+        for name, column in frame.items()
+        if name not in data.frame and name not in data._rows.table.problems and column.notna().any()
+    }
+    return [name for name, usable in found.items() if usable]
+
+
+def formula_of(offered: Sequence[Candidate]) -> str:
+    """All the terms as one formula."""
+    return " + ".join(dict.fromkeys(term for c in offered for term in c.terms)) or "1"

@@ -1,0 +1,99 @@
+"""What a model of a shared frailty gives, and Liang, Lu and Ying's (2009) estimate of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import Array
+from .subject_terms import SubjectTerms
+from .visit_counts import VisitCounts
+
+
+@dataclass(frozen=True)
+class Frailty:
+    """A frailty moves a subject's outcome by its `own` value times some terms' `loadings`.
+
+    `reported` has the frailty's variance, and then its covariance with each of those terms' effect.
+    """
+
+    own: Array
+    loadings: Array
+    coef: Array  # of the visit model
+    reported: Array
+
+
+@dataclass(frozen=True)
+class FrailtyFit:
+    """The estimate, its slopes in each parameter, and each subject's influence on those."""
+
+    estimate: Frailty
+    slopes: Frailty
+    influence: Array
+
+
+# Takes the parameters, and gives each subject's estimating functions and the frailty.
+Equations = Callable[[Array], tuple[Array, Frailty]]
+
+
+def differentiate(equations: Equations, parameters: Array, steps: Array) -> tuple[Array, Frailty]:
+    """The slopes of the summed functions, (function, parameter), and of the frailty."""
+    scores, at = equations(parameters)
+    total, jacobian = scores.sum(axis=0), np.empty((len(steps), len(steps)))
+    slopes = {name: np.empty((len(steps), len(part))) for name, part in vars(at).items()}
+    for k, move in enumerate(np.diag(steps)):
+        scores, moved = equations(parameters + move)
+        jacobian[:, k] = (scores.sum(axis=0) - total) / steps[k]
+        for name, part in slopes.items():
+            part[k] = (getattr(moved, name) - getattr(at, name)) / steps[k]
+    return jacobian, Frailty(**slopes)
+
+
+def fit_liang(
+    visits: VisitCounts,
+    mean: SubjectTerms,
+    terms: Array,
+    subject: Array,
+    y: Array,
+    given: tuple[bool, float | None],
+) -> FrailtyFit:
+    """Regress on each subject's posterior mean of a gamma frailty, given their number of visits.
+
+    `given` says whether γ is known, and has the variance if that is.
+    """
+    count, n, size = visits.count, len(visits.count), len(visits.start)
+    loaded, expected = SubjectTerms.dense(terms, subject, n), visits.expected(visits.start)[0]
+    moment = max(float(count @ (count - 1) / (expected @ expected) - 1), 0.0)
+    variance = moment if given[1] is None else given[1]
+
+    def posterior(variance: float, expected: Array) -> Array:
+        return variance * (count - expected) / (1 + variance * expected)
+
+    def equations(parameters: Array) -> tuple[Array, Frailty]:
+        (expected, slopes), variance = visits.expected(parameters[:size]), parameters[size]
+        coef, loadings = np.split(parameters[size + 1 :], [mean.shape[1]])
+        own = posterior(variance, expected)
+        left = y - mean.matrix @ coef - terms @ loadings * own[subject]
+        scores = [
+            visits.observed - slopes,
+            (count * (count - 1) - (1 + variance) * expected**2)[:, None],
+            mean.sums(left),
+            loaded.sums(left) * own[:, None],
+        ]
+        reported = variance * np.append(1, loadings)
+        return np.hstack(scores), Frailty(own, loadings, parameters[: visits.terms], reported)
+
+    extra = terms * posterior(variance, expected)[subject, None]
+    across, own_gram = mean.matrix.T @ extra, (mean.matrix.T @ mean.matrix).toarray()
+    gram = np.block([[own_gram, across], [across.T, extra.T @ extra]])
+    coef = np.linalg.lstsq(gram, np.append(mean.matrix.T @ y, y @ extra), rcond=1e-12)[0]
+    parameters = np.concatenate([visits.start, [variance], coef])
+    jacobian, slopes = differentiate(equations, parameters, np.full(len(parameters), 1e-6))
+    scores, estimate = equations(parameters)
+    free = np.ones(len(parameters), dtype=bool)
+    free[: visits.terms], free[size] = not given[0], given[1] is None and variance > 0
+    influence = np.zeros_like(scores)
+    influence[:, free] = -scores[:, free] @ np.linalg.pinv(jacobian[np.ix_(free, free)], 1e-10).T
+    return FrailtyFit(estimate, slopes, influence - influence.mean(axis=0))

@@ -1,0 +1,214 @@
+"""The joint likelihood of visits and outcomes that share a frailty.
+
+The frailty is exp(σ w), where w has Prentice's log-gamma law of shape q: so it is gamma if q = σ,
+and lognormal if q = 0. Given w, the subject's random effects are normal about Θ h(w), with
+h = (exp(κ w) - 1) / κ standardised: linear in the frailty if κ = σ, and in its log if κ = 0. The
+effects are integrated out exactly, and w on a grid.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import exprel, softmax
+
+from ..errors import ConvergenceError
+from . import Array
+from .frailty import Frailty, FrailtyFit, differentiate
+from .reduced_rank import invert_stack
+from .subject_terms import SubjectTerms
+from .visit_counts import VisitCounts
+
+_W = np.concatenate([np.arange(-9, -3.2, 0.5), np.arange(-3, 3.6, 0.25), [4, 4.5, 5]])
+# Weak normal priors, as (mean, standard deviation), in standard units. They matter only where the
+# data say nothing, as of Θ when there is no frailty.
+_PRIORS = {
+    "visits": (0, 10),
+    "sigma": (0, 3),
+    "shape": (0.3, 0.7),
+    "kappa": (0.5, 1),
+    "loadings": (0, 1),
+    "root": (0, 2),
+    "noise": (0, 5),
+    "mean": (0, 10),
+}
+
+
+def _law(shape: float, kappa: float) -> tuple[Array, Array]:
+    """The log chance of each node, and h there."""
+    u = shape * _W
+    bend = np.where(abs(u) < 1e-3, 0.5 + u / 6 + u * u / 24, (exprel(u) - 1) / (u + (u == 0)))
+    log_chance = np.log(np.gradient(_W)) - _W**2 * bend
+    log_chance -= np.log(np.exp(log_chance).sum())
+    chance, h = np.exp(log_chance), _W * exprel(kappa * _W)
+    h -= chance @ h
+    return log_chance, h / np.sqrt(chance @ h**2)
+
+
+class JointLikelihood:
+    """Rows are sorted by subject, and `y` is standardised.
+
+    `z` has the terms with random effects, the level first. The frailty moves those in `shared`.
+    Each effect has a variance of its own, and those in `linked` a covariance with the level.
+    """
+
+    def __init__(
+        self,
+        visits: VisitCounts,
+        mean: SubjectTerms,
+        z: Array,
+        shared: Array,
+        linked: Array,
+        subject: Array,
+        y: Array,
+    ):
+        self.visits, self.mean, self.shared, self.subject, self.y = visits, mean, shared, subject, y
+        n, size = mean.shape[0], z.shape[1]
+        self.z, self.rows = SubjectTerms.dense(z, subject, n), np.bincount(subject, minlength=n)
+        self.gram = np.stack([self.z.sums(column) for column in z.T], axis=1)
+        self.free = np.append(np.arange(size), linked), np.append(np.arange(size), 0 * linked)
+        sizes = [len(visits.start), 1, 1, 1, len(shared), len(self.free[0]), 1, mean.shape[1]]
+        self.edges = np.cumsum(sizes)[:-1]
+        self.centre, spread = np.repeat(np.array(list(_PRIORS.values()), float), sizes, axis=0).T
+        self.precision, self.loglik = spread**-2, -np.inf
+        self._last: tuple[bytes, tuple[Array, ...]] = b"", ()
+
+    def start(self) -> Array:
+        """A first guess, from moments."""
+        count, expected = self.visits.count, self.visits.expected(self.visits.start)[0]
+        excess = np.sum((count - expected) ** 2 - count) / (expected @ expected)
+        sigma, gram = (
+            np.sqrt(np.log1p(np.clip(excess, 0.05, 3))),
+            self.mean.matrix.T @ self.mean.matrix,
+        )
+        coef = np.linalg.solve(gram.toarray() + np.eye(gram.shape[0]), self.mean.matrix.T @ self.y)
+        sd = np.std(self.y - self.mean.matrix @ coef)
+        root = sd * np.where(self.free[0] == self.free[1], 0.2 + 0.3 * (self.free[0] == 0), 0)
+        rest = np.zeros(len(self.shared)), root, [np.log(0.3 * sd**2 + 1e-12)], coef
+        return np.concatenate([self.visits.start, [sigma, 0.3, 0.5], *rest])
+
+    def _covariance(self, entries: Array, noise: float) -> tuple[Array, ...]:
+        """L; and for each subject, L (noise + Lᵀ S L)⁻¹ Lᵀ, S times that, Zᵀ V⁻¹ Z, and more."""
+        if (key := np.append(entries, noise).tobytes()) != self._last[0]:
+            gram, root = self.gram, np.zeros(self.gram.shape[1:])
+            root[self.free] = entries
+
+            def between(stack: Array, matrix: Array) -> Array:
+                half = (stack.reshape(-1, len(root)) @ matrix).reshape(stack.shape)
+                return (half.transpose(0, 2, 1).reshape(-1, len(root)) @ matrix).reshape(
+                    stack.shape
+                )
+
+            inverse, log_determinant = invert_stack(between(gram, root) / noise + np.eye(len(root)))
+            middle = between(inverse, root.T) / noise
+            through = gram @ middle
+            precision, trace = (gram - through @ gram) / noise, np.einsum("naa->n", through)
+            turned = (precision.reshape(-1, len(root)) @ root).reshape(gram.shape)[:, *self.free]
+            parts = root, middle, through, precision, trace, turned, log_determinant
+            self._last = key, tuple(map(np.asarray, parts))
+        return self._last[1]
+
+    def equations(self, parameters: Array) -> tuple[Array, Frailty]:
+        """Each subject's scores. Also sets `loglik`."""
+        rates, (sigma,), (shape,), (kappa,), loadings, entries, (log_noise,), coef = np.split(
+            parameters, self.edges
+        )
+        noise, count, theta = np.exp(log_noise), self.visits.count, np.zeros(self.z.shape[1])
+        root, middle, through, precision, trace, turned, log_determinant = self._covariance(
+            entries, noise
+        )
+        theta[self.shared], residual = loadings, self.y - self.mean.matrix @ coef
+        cross, (expected, slopes) = self.z.sums(residual), self.visits.expected(rates)
+        pull = (cross - np.einsum("nab,nb->na", through, cross)) / noise
+        push = (precision.reshape(-1, len(theta)) @ theta).reshape(pull.shape)
+        (log_chance, h), eta = _law(shape, kappa), np.exp(sigma * _W)
+        # Given w, the log likelihood is linear in four functions of it.
+        sizes = np.column_stack([pull @ theta, -push @ theta / 2, count, -expected])
+        log_post = sizes @ np.array([h, h * h, sigma * _W, eta]) + log_chance
+        top = log_post.max(axis=1, keepdims=True)
+        posterior = np.exp(np.maximum(log_post - top, -200))
+        total = posterior.sum(axis=1, keepdims=True)
+        squares = residual @ residual - np.sum(np.einsum("nab,nb->na", middle, cross) * cross)
+        self.loglik = float(
+            np.sum(np.log(total) + top)
+            + self.visits.observed.sum(axis=0) @ rates
+            - (squares / noise + len(residual) * log_noise + log_determinant) / 2
+        )
+        by_shape, h_by_shape = (
+            np.subtract(_law(shape + 1e-5, kappa), _law(shape - 1e-5, kappa)) / 2e-5
+        )
+        h_by_kappa = (_law(shape, kappa + 1e-5)[1] - _law(shape, kappa - 1e-5)[1]) / 2e-5
+        functions = [h, h * h, eta, _W, _W * eta, by_shape]
+        functions += [h_by_shape, h * h_by_shape, h_by_kappa, h * h_by_kappa]
+        means = posterior @ np.transpose(functions) / total
+        own, square, rate = means[:, :1], means[:, 1:2], means[:, 2:3]
+        left, spread = pull - push * own, square - own**2
+        rest = residual - self.z.own(theta * own + left @ root @ root.T)
+        unexplained = theta - push @ root @ root.T
+        rows, columns = self.free
+        squared = np.bincount(self.subject, rest**2, len(count)) + spread[:, 0] * np.einsum(
+            "na,na->n", np.einsum("nab,nb->na", self.gram, unexplained), unexplained
+        )
+        scores = [
+            self.visits.observed - rate * slopes,
+            count * means[:, 3] - expected * means[:, 4],
+            means[:, 5] + sizes[:, 0] * means[:, 6] + 2 * sizes[:, 1] * means[:, 7],
+            sizes[:, 0] * means[:, 8] + 2 * sizes[:, 1] * means[:, 9],
+            (pull * own - push * square)[:, self.shared],
+            left[:, rows] * (left @ root)[:, columns]
+            + spread * push[:, rows] * (push @ root)[:, columns]
+            - turned,
+            (squared / noise - self.rows + trace) / 2,
+            self.mean.sums(rest) / noise,
+        ]
+        chance = softmax(log_chance)
+        eta = eta / (chance @ eta) - 1
+        reported = np.append(chance @ eta**2, chance @ (eta * h) * loadings)
+        frailty = Frailty(own[:, 0], loadings, rates[: self.visits.terms], reported)
+        return np.column_stack(scores), frailty
+
+    def objective(self, parameters: Array) -> tuple[float, Array]:
+        """Minus the log posterior, and its gradient."""
+        with np.errstate(all="ignore"):
+            gradient, pull = self.equations(parameters)[0].sum(axis=0), parameters - self.centre
+        if not (np.isfinite(self.loglik) and np.isfinite(gradient).all()):
+            return 1e300, np.zeros(len(pull))
+        return self.precision @ pull**2 / 2 - self.loglik, self.precision * pull - gradient
+
+
+def _descend(model: JointLikelihood, start: Array, steps: int) -> tuple[Array, Array]:
+    """BFGS, in units that the scores' outer product makes alike. Also gives that product."""
+    scores = model.equations(start)[0]
+    scores -= scores.mean(axis=0)
+    outer = scores.T @ scores + np.diag(model.precision + 10)
+    units = np.linalg.inv(np.linalg.cholesky(outer)).T
+
+    def objective(u: Array) -> tuple[float, Array]:
+        value, gradient = model.objective(start + units @ u)
+        return value, gradient @ units
+
+    options = {"gtol": 2e-3, "maxiter": steps}
+    found = minimize(objective, np.zeros(len(start)), jac=True, method="BFGS", options=options)
+    return start + units @ found.x, outer
+
+
+def fit_joint(model: JointLikelihood) -> FrailtyFit:
+    """Maximise the likelihood."""
+    parameters = _descend(model, model.start(), 10)[0]
+    for _ in range(3):
+        parameters, outer = _descend(model, parameters, 400)
+        scale = outer.diagonal() ** -0.5
+        jacobian, slopes = differentiate(model.equations, parameters, 1e-4 * scale)
+        information = np.diag(model.precision) - (jacobian + jacobian.T) / 2
+        values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+        vectors *= scale[:, None]
+        # No direction is less certain than its prior says.
+        inverse = vectors / np.maximum(abs(values), model.precision @ vectors**2) @ vectors.T
+        gradient = model.objective(parameters)[1]
+        if gradient @ inverse @ gradient < 0.05:
+            scores, estimate = model.equations(parameters)
+            return FrailtyFit(estimate, slopes, (scores - scores.mean(axis=0)) @ inverse)
+    raise ConvergenceError(
+        "The joint model of visits and outcomes did not converge. Give it fewer terms, as with "
+        "terms='Intercept', or use method='liang'."
+    )

@@ -1,0 +1,163 @@
+"""The working model of `Augmented`: the outcome, predicted from a subject's past."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from ..data.visit_data import VisitData
+from ..errors import ConvergenceError
+from ..formulas.design import Design
+from ..formulas.features import candidates, event_columns, formula_of
+from ..formulas.history import History
+from ..numerics import Array
+from ..numerics.logistic import fit_mean
+from ..numerics.reduced_rank import running_scores
+from ..numerics.solves import subject_offsets, sum_by
+from .mixed import fit_mixed
+
+_MOST_SEPARATE = 3  # more changing predictors are joined in one score
+
+
+class Predictors:
+    """The history terms that the prediction uses besides the outcome's own past."""
+
+    def __init__(self, formula: str | None, design: Design, data: VisitData):
+        if formula is None and (columns := event_columns(data)):
+            formula = formula_of([c for c in candidates(columns, data) if c.role != "timing"])
+        self.formula = formula or "1"
+        self.history = history = History.from_formula(self.formula, data)
+        later = ~data.is_baseline[design.rows]
+        x = history.x[history.at_times(design.subject[later], design.time[later])]
+        self._centre, spread = x.mean(axis=0), x.std(axis=0)
+        spread[spread <= 1e-12 * abs(self._centre)] = np.inf
+        self._mix = _mixture((x - self._centre) / spread, design, later) / spread[:, None]
+        # Nothing comes before a baseline visit, so it takes the usual values.
+        self.at_visits = np.zeros((len(later), self._mix.shape[1]))
+        self.at_visits[later] = (x - self._centre) @ self._mix
+
+    def at(self, subject: Array, time: Array) -> Array:
+        """Their values at some times at risk."""
+        if not self._mix.size:
+            return np.zeros((len(time), 0))
+        values = self.history.x @ self._mix - self._centre @ self._mix
+        return values[self.history.at_times(subject, time)]
+
+
+def _mixture(x: Array, design: Design, later: Array) -> Array:
+    """The matrix that takes standard columns to a few that add to the design's own."""
+    subject, time, y = design.subject[later], design.time[later], (design.y - design.offset)[later]
+    u = (time - time.mean()) / (time.std() or 1.0)
+    own = design.x[later] / np.maximum(abs(design.x[later]).max(axis=0), 1e-300)
+    known = np.column_stack([np.ones(len(u)), u, own, own * u[:, None]])
+    both = np.column_stack([x, y])
+    both -= known @ np.linalg.lstsq(known, both, rcond=1e-10)[0]
+    means = sum_by(subject, both) / np.maximum(np.bincount(subject), 1)[:, None]
+    within = both - means[subject]
+    changing = np.flatnonzero((np.diff(x, axis=0)[np.diff(subject) == 0] != 0).any(axis=0))
+    mix = np.eye(x.shape[1])
+    if len(changing) > _MOST_SEPARATE:
+        part, score = within[:, changing], np.zeros(len(mix))
+        ridge = 1e-3 * len(x) * np.eye(len(changing))
+        score[changing] = np.linalg.solve(part.T @ part + ridge, part.T @ within[:, -1])
+        score /= np.linalg.norm(score) or 1.0
+        mix = np.column_stack([score, np.delete(mix, changing, axis=1)])
+    if not mix.size or mix.shape[1] >= len(x):
+        return mix[:, :0]
+    left = abs(np.linalg.qr(both[:, :-1] @ mix).R.diagonal())
+    return mix[:, left > 1e-3 * np.sqrt(len(x))]
+
+
+class Prediction:
+    """A mixed model's prediction from each subject's first few visits, and the predictors.
+
+    With a `family` it is fitted on a linear scale, and a small regression takes it to the mean.
+    """
+
+    def __init__(self, model: Any, design: Design, data: VisitData, family: Any):
+        self.predictors = Predictors(model.predictors, design, data)
+        kind = type(family).__name__
+        self._link = {"NoneType": None, "Gaussian": None, "Binomial": "logit"}.get(kind, "log")
+        self._level, extra = float(design.y.mean()), self.predictors.at_visits
+        y = design.y - design.offset * (family is None)
+        if self._link == "log":
+            y = np.log(y + (self._level / 4 if y.min() <= 0 else 0)) - design.offset
+        working = replace(design, y=y, offset=0 * y).with_constants(
+            extra, [f"predictor {k + 1}" for k in range(extra.shape[1])]
+        )
+        if np.shape(model.smoothing) == (len(design.terms),):
+            model = replace(model, smoothing=(*model.smoothing, *[0.0] * extra.shape[1]))
+        fit = fit_mixed(model, working, data)
+        assert fit.components is not None and fit.noise_variance is not None
+        self.curves, self.components = fit.curves, fit.components
+        self.offsets = subject_offsets(design.subject, design.n_subjects)
+        self._residual = y - self.curves.predict(working.x, design.time)
+        functions = self.components.at(design.time).T
+        self._scores = running_scores(functions, self._residual, self.offsets, fit.noise_variance)
+        earlier = np.arange(len(y)) - self.offsets[design.subject]
+        at = working.x, design.offset, design.subject, design.time, earlier
+        if self._link is not None:
+            self._calibrate(self._features(*at), design, ~data.is_baseline[design.rows])
+        self.at_visits = self._mean(*at)
+
+    def scores_after(self, subject: Array, seen: Array) -> Array:
+        """The subjects' scores, given so many of their visits."""
+        return self._latest(self._scores, subject, seen) * (seen > 0)[:, None]
+
+    def _latest(self, values: Array, subject: Array, seen: Array) -> Array:
+        return values[np.maximum(self.offsets[subject] + seen - 1, 0)]
+
+    def _parts(self, x: Array, subject: Array, time: Array, seen: Array) -> tuple[Array, Array]:
+        own = self.components.predict(self.scores_after(subject, seen), time)
+        return self.curves.predict(x, time), own
+
+    def _features(
+        self, x: Array, offset: Array, subject: Array, time: Array, seen: Array, nudge: float = 0.0
+    ) -> Array:
+        mean, own = self._parts(x, subject, time, seen)
+        own = (own + nudge) / self._residual.std()
+        bounded, low = np.tanh(own), min(self._level, 1 - self._level) / 10
+        usual = logit(np.clip(mean, low, 1 - low)) if self._link == "logit" else mean
+        last = self._latest(self._residual, subject, seen) * (seen > 0)
+        bends = [bounded, bounded**2, bounded * usual]
+        return np.column_stack([own, *bends, usual, last, seen == 0, time, x, offset])
+
+    def _calibrate(self, features: Array, design: Design, later: Array) -> None:
+        features, y = features[later], design.y[later]
+        self._range = features.min(axis=0), features.max(axis=0)
+        self._centre, self._spread = features.mean(axis=0), features.std(axis=0)
+        self._spread[self._spread <= 1e-12 * abs(self._centre)] = np.inf
+        self._unit = self._level if self._link == "log" else 1.0
+        z = self._standard(features)
+        ridge = np.diag([*[0.3] * features.shape[1], 1e-6])
+        coef = fit_mean(z, y / self._unit, np.ones(len(y)), ridge, self._link == "log")
+        if coef is None:
+            raise ConvergenceError(
+                f"The prediction of {design.name!r} did not converge. Use VaryingCoefficient."
+            )
+        self._coef = coef
+
+    def _standard(self, features: Array) -> Array:
+        z = (np.clip(features, *self._range) - self._centre) / self._spread
+        return np.column_stack([z, np.ones(len(z))])
+
+    def _mean(
+        self, x: Array, offset: Array, subject: Array, time: Array, seen: Array, nudge: float = 0.0
+    ) -> Array:
+        if self._link is None:
+            return np.add(*self._parts(x, subject, time, seen)) + nudge
+        eta = self._standard(self._features(x, offset, subject, time, seen, nudge)) @ self._coef
+        return expit(eta) if self._link == "logit" else self._unit * np.exp(eta)
+
+    def at(
+        self, x: Array, offset: Array, subject: Array, time: Array, seen: Array
+    ) -> tuple[Array, Array]:
+        """The prediction at some times at risk, and its slope in the subject's own curve."""
+        at = np.column_stack([x, self.predictors.at(subject, time)]), offset, subject, time, seen
+        mean, step = self._mean(*at), 1e-4 * self._residual.std()
+        if self._link is None:
+            return mean, np.ones(len(mean))
+        return mean, (self._mean(*at, step) - mean) / step

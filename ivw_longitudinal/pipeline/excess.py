@@ -1,0 +1,87 @@
+"""Whether a subject's excess of visits still predicts their residuals."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from ..data.visit_data import VisitData
+from ..errors import warn
+from ..links import inverse_of
+from ..numerics import Array
+from ..numerics.inference import as_normal, effective_size
+from ..results.record import VISIT
+from .stages import Weighted
+
+# It matters from this many standard deviations, if it is this many standard errors.
+_NOTABLE, _CLEAR = 0.03, 2.5
+_FEW_UNITS = 30
+
+
+def _earlier_visits(weight: Array, rows: Array, data: VisitData) -> tuple[Array, Array]:
+    """For some visits, the subject's weighted visits some time before, and the number expected.
+
+    Under right weights the two differ by a martingale, which knows nothing of the outcome. Booked
+    visits are no martingale, but their count is off only by the waits at its two ends; so both
+    ends are kept clear of the entry and of the visit itself, and those waits cancel.
+    """
+    length = np.mean(data.end - data.entry)
+    lag = min(2 * length * data.n_subjects / np.count_nonzero(weight), length / 8)
+    # Times are put on a fine grid, so that nothing need be sorted.
+    cells, (low, high) = 4096, data.span
+
+    def cell(time: Array) -> Array:
+        return np.clip(((time - low) / (high - low) * cells + 1e-6).astype(int), 0, cells)
+
+    at, entry, end = cell(data.times), cell(data.entry), cell(data.end)
+    change = np.bincount(entry, None, cells + 2) - np.bincount(end + 1, None, cells + 2)
+    rate = np.cumsum(np.bincount(at, weight, cells + 2) / np.maximum(np.cumsum(change), 1))
+    subject = data.subject_index[rows]
+    start = cell(data.entry + lag)[subject]
+    stop = np.maximum(cell(data.times[rows] - lag), start)
+    keys = (data.subject_index * (cells + 1) + at)[data.order]
+    running = np.append(0, np.cumsum(weight[data.order]))
+    first, last = (keys.searchsorted(subject * (cells + 1) + k, "right") for k in (start, stop))
+    return running[last] - running[first], rate[stop] - rate[start]
+
+
+def check_excess(result: Weighted, data: VisitData) -> xr.Dataset | None:
+    """The covariance of the residuals, in standard deviations, with the relative excess."""
+    fit, design, weights = result.fit, result.fit.design, result.weights
+    if VISIT not in weights.factors or weights.final is None:
+        return None
+    own = weights.factors[VISIT].values * ~data.is_baseline
+    if not own.any():
+        return None
+    seen, expected = _earlier_visits(own, design.rows, data)
+    weight = weights.final.values[design.rows] * (expected > 0)
+    unit = data.cluster_index[design.subject]
+    if np.count_nonzero(np.bincount(design.subject, weight)) < _FEW_UNITS:
+        return None
+    mean = inverse_of(fit.link)(fit.curves.predict(design.x, design.time) + design.offset)
+    # A short past says little, so it is shrunk.
+    total = expected + np.average(expected, weights=weight) / 2
+    u = (design.time - design.time.mean()) / design.time.std()
+    given = np.vstack([design.x.T, u**0, u, u * u])
+    given /= abs(given).max(axis=1, keepdims=True)
+    both, weighted = np.array([design.y - mean, (seen - expected) / total]), given * weight
+    residual, excess = (
+        both - np.linalg.lstsq(weighted @ given.T, weighted @ both.T, 1e-12)[0].T @ given
+    )
+    spread = np.sqrt(np.average(residual**2, weights=weight))
+    if not spread > 1e-9 * abs(design.y).max():
+        return None
+    pulls = np.bincount(unit, weight * residual * excess) / (weight @ (expected / total) * spread)
+    mass = np.bincount(unit, weight)
+    shift = pulls.sum()
+    se = np.linalg.norm(pulls - shift * mass / mass.sum()) + 1e-300
+    clear = as_normal(shift / se, np.array(max(effective_size(mass) - 1, 1))) > _CLEAR
+    if fires := bool(clear and abs(shift) > _NOTABLE):
+        warn(
+            f"Subjects who come more often than the visit model expects go on to have "
+            f"{'higher' if shift > 0 else 'lower'} values of {design.name}: by {abs(shift):.2f} "
+            "standard deviations, on average over the visits. So it misses a reason for coming, "
+            "and the curves are biased. Add that reason if it is on record. If it is not, try "
+            "SharedFrailty(formula, visits=...)."
+        )
+    return xr.Dataset({"shift": shift, "se": se, "residual_sd": spread, "fires": fires})

@@ -1,0 +1,165 @@
+"""Multiple outputation, after Pullenayegum (2016): weights for a model that takes none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr
+
+from ..data.visit_data import VisitData
+from ..errors import ConvergenceError, ModelError, listing, warn
+from ..fit import Fit
+from ..numerics import Array
+from ..numerics.inference import normal_quantile
+from ..parallel import parallel_map
+from ..protocols import as_weighting
+from ..results.curves import intervals
+from ..results.labels import dataset
+from ..validation import check_draws, resolve_seed
+
+_TASKS = 20  # each task carries a copy of the data
+
+
+def outputate(
+    estimator: Callable[[pd.DataFrame], Any],
+    data: VisitData,
+    weights: Any,
+    repeats: int = 100,
+    *,
+    seed: int | None = None,
+    ci_prob: float = 0.95,
+    n_jobs: int | None = None,
+) -> xr.Dataset:
+    """Average an unweighted estimator over random subsets of the visits that undo their selection.
+
+    Each visit is kept with a chance of its weight over the largest. The variance is the mean of
+    the estimator's own, less that between the repeats. Where that difference is lost in Monte Carlo
+    error, an upper bound takes its place, with a warning.
+
+    Parameters
+    ----------
+    estimator : callable
+        Takes some rows of ``data.frame``. Gives a statsmodels result, or a pair: the estimates,
+        and their standard errors. Those must allow for the correlation within subjects.
+    data : VisitData
+        The visits.
+    weights : Fit or array
+        A weighted fit of these data, or a weight for each visit.
+    repeats : int
+        The number of subsets.
+    seed, ci_prob
+        As in `Model.fit`.
+    n_jobs : int, optional
+        As in `SubjectBootstrap`.
+
+    Returns
+    -------
+    Dataset
+        On ``term``: ``estimate``, ``se``, ``lower``, ``upper``, ``p_value``; the estimate's
+        ``monte_carlo_se``; and whether the error is only a ``bound``.
+    """
+    check_draws(repeats)
+    z, chance = normal_quantile(ci_prob), _chances(weights, data)
+    seeds = np.random.default_rng(resolve_seed(seed)).integers(2**63, size=repeats)
+    tasks = [
+        (estimator, data.frame, data.order, chance, part)
+        for part in np.array_split(seeds, min(_TASKS, repeats))
+    ]
+    runs = [run for part in parallel_map(_repeat, tasks, n_jobs, "Outputation") for run in part]
+    estimates, errors, terms = _gather(runs)
+    count, within = len(estimates), np.mean(errors**2, axis=0)
+    between = estimates.var(axis=0, ddof=1)
+    variance = within - between * (1 - 1 / count)
+    squares = errors**2 - (estimates - estimates.mean(axis=0)) ** 2
+    doubt = np.maximum(squares.std(axis=0, ddof=1), between) / np.sqrt(count)
+    if (bound := variance < 3 * doubt).any():
+        ceiling = within + between / count
+        variance = np.where(
+            bound, np.minimum(np.maximum(variance, 0) + 2 * doubt, ceiling), variance
+        )
+        warn(
+            f"After {count:,} repeats, the variance of {listing(np.array(terms)[bound])} is lost "
+            f"in Monte Carlo error, so an upper bound is given. Raise repeats; and if a few "
+            f"weights are far above the rest, cap them with Truncate."
+        )
+    estimate, se = estimates.mean(axis=0), np.sqrt(variance)
+    values = intervals(estimate, se, z) | {
+        "p_value": 2 * ndtr(-np.divide(abs(estimate), se, out=0 * se, where=se > 0)),
+        "monte_carlo_se": np.sqrt(between / count),
+        "bound": bound,
+    }
+    about = {"ci_prob": ci_prob, "repeats": count, "share_kept": float(chance.mean())}
+    return dataset(values, ("term",), {"term": terms}, **about)
+
+
+def _chances(weights: Any, data: VisitData) -> Array:
+    if isinstance(weights, Fit):
+        table = weights.weights
+        if not np.array_equal(table["time"].values, data.times):
+            raise ModelError(
+                "weights is a fit of other data. Give the VisitData that it was fitted to."
+            )
+        if not weights._record.weighted:
+            raise ModelError("That fit has no weights. Give it a visit model, with visits=...")
+        weights = table["weight"].values
+    values = as_weighting(weights, data, "weights").values
+    if (share := values.mean() / values.max()) < 0.02:
+        warn(
+            f"The largest weight is so far above the rest that a subset keeps {share:.1%} of the "
+            "visits. Use CoxIntensity(..., baseline=False), Stabilize or Truncate."
+        )
+    return values / values.max()
+
+
+def _repeat(
+    estimator: Any, frame: pd.DataFrame, order: Array, chance: Array, seeds: Array
+) -> list[pd.DataFrame | Exception]:
+    """Each subset's estimates and errors, or what went wrong."""
+    runs: list[pd.DataFrame | Exception] = []
+    for seed in seeds:
+        kept = order[np.random.default_rng(seed).random(len(order)) < chance[order]]
+        try:
+            result = estimator(frame.iloc[kept].reset_index(drop=True))
+        except (ArithmeticError, ValueError, RuntimeError) as error:  # a subset may be too small
+            runs.append(error)
+            continue
+        if not getattr(result, "converged", True):
+            runs.append(ConvergenceError("it did not converge"))
+            continue
+        if hasattr(result, "fe_params"):  # a mixed model's variances have no usual errors
+            result = result.fe_params, result.bse_fe
+        elif hasattr(result, "bse"):
+            result = result.params, result.bse
+        if not (isinstance(result, tuple) and len(result) == 2 and np.ndim(result[1]) < 2):
+            raise ModelError(
+                "The estimator must give a fitted statsmodels result, or a pair: the estimates and "
+                f"their standard errors. It gave {type(result).__name__}."
+            )
+        table = pd.DataFrame({"estimate": pd.Series(result[0], dtype=float)})
+        table["se"] = result[1]
+        finite = np.isfinite(table.to_numpy()).all()
+        runs.append(table if finite else ConvergenceError("it gave values that are not finite"))
+    return runs
+
+
+def _gather(runs: list[Any]) -> tuple[Array, Array, list[str]]:
+    """The repeats that gave every term."""
+    tables = [run for run in runs if isinstance(run, pd.DataFrame)]
+    terms = max((table.index for table in tables), key=len, default=pd.Index([]))
+    tables = [table.loc[terms] for table in tables if set(table.index) == set(terms)]
+    if len(tables) < len(runs):
+        reason = next(
+            (str(run) for run in runs if isinstance(run, Exception)), "a term was missing"
+        )
+        message = (
+            f"The estimator failed on {len(runs) - len(tables)} of {len(runs)} subsets: {reason}."
+        )
+        if len(tables) < max(2, len(runs) / 2):
+            raise ConvergenceError(f"{message} Simplify it, or cap the weights with Truncate.")
+        warn(f"{message} Those are left out.")
+    values = np.array([table.to_numpy() for table in tables])
+    return values[..., 0], values[..., 1], [str(term) for term in terms]

@@ -1,0 +1,49 @@
+"""Weight models that are fitted once, and serve several fits of one cohort."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ..data.visit_data import VisitData
+from ..describe import describe
+from ..errors import collect_warnings, warn
+from ..model import Model
+from ..parallel import single_threaded
+from ..pipeline.stages import component_name
+from ..protocols import Weighting, as_weighting
+
+
+class Fitted:
+    """A weight model with its result on one cohort. On any other it is fitted afresh."""
+
+    def __init__(self, model: Any, data: VisitData, result: Callable[[], Any] | None = None):
+        self.model, self.data, self.__name__ = model, data, component_name(model)
+        self.phi = getattr(model, "phi", 0.0)
+        with single_threaded(), collect_warnings() as self.messages:
+            found = model.fit(data) if result is None else result()
+            self.weighting = as_weighting(found, data, self.__name__)
+
+    def fit(self, data: VisitData) -> Weighting:
+        """Give the weights, and their warnings."""
+        if data is not self.data:
+            return self.model.fit(data)
+        for message in self.messages:
+            warn(message)
+        return self.weighting
+
+    def tilted(self, current: str, phi: float) -> Any:
+        """Give the tilted model, by its fast route if it has one."""
+        model, tilt = self.model.tilted(current, phi), self.weighting.tilt
+        return model if tilt is None else Fitted(model, self.data, partial(tilt, current, phi))
+
+    def __repr__(self) -> str:
+        return describe(self.model)
+
+
+def with_fitted_weights(model: Model, data: VisitData) -> Model:
+    """The same model, with its visit, censoring and treatment models fitted already."""
+    parts = {slot: getattr(model, slot) for slot in ("visits", "censoring", "treatment")}
+    fresh = {k: part for k, part in parts.items() if not isinstance(part, Fitted | None)}
+    return model.replace(**{slot: Fitted(part, data) for slot, part in fresh.items()})

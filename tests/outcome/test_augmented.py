@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import ivw_longitudinal as ivw
+from tests.cohorts import poisson_visits, visit_data
+
+pytestmark = pytest.mark.slow
+WORKING = {"rank": 1, "covariance_basis": ivw.BSplines(4)}
+
+
+def test_smoothing_does_not_undo_heavy_weights_on_sparse_outcomes():
+    moved = []
+    for seed in range(6):
+        rng, x = np.random.default_rng(seed), np.arange(1000) % 2
+        z = rng.normal(size=1000)
+        who, time = poisson_visits(rng, 0.3 * np.exp(0.7 * z), 0, 5)
+        y = 0.4 * z[who] * time + rng.normal(0, 1.5, len(who))
+        y[(rng.random(len(who)) < 0.7 * x[who]) & (time > 0)] = np.nan
+        data = visit_data(who, time, 5, x=x[who], z=z[who], y=y)
+        outcomes = (ivw.Augmented("y ~ x", smoothing=s, **WORKING) for s in ("auto", 1e-3))
+        fits = [ivw.Model(outcome, "z", uncertainty=None).fit(data) for outcome in outcomes]
+        moved.append(np.subtract(*(fit.average(3, 5)["estimate"].values[1] for fit in fits)))
+    assert abs(np.mean(moved)) < 0.1
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_either_model_is_enough_for_other_families(family):
+    rng, n = np.random.default_rng(1), 2500
+    z = rng.normal(size=n)
+    who, time = poisson_visits(rng, np.exp(0.7 * z), 0, 3)
+    mean = expit(1.5 * z) if family == "binomial" else np.exp(0.5 * z)
+    y = rng.random(len(who)) < mean[who] if family == "binomial" else rng.poisson(mean[who])
+    data = visit_data(who, time, 3, z=z[who], y=1.0 * y)
+
+    def error(outcome, visits):
+        fit = ivw.Model(outcome, visits).fit(data)
+        return fit.at([1, 2], scale="response")["estimate"].values.mean() / mean.mean() - 1
+
+    assert error(ivw.VaryingCoefficient("y ~ 1", family=family), "1") > 0.25
+    assert abs(error(ivw.Augmented("y ~ 1", family=family, **WORKING), "z")) < 0.05
+    assert abs(error(ivw.Augmented("y ~ 1", family=family, predictors="z", **WORKING), "1")) < 0.05
+
+
+def test_the_prediction_uses_recorded_events():
+    data = ivw.simulate(400, design="flares", seed=1)
+
+    def level(visits, **settings):
+        outcome = ivw.Augmented("y ~ arm", rank=4, covariance_basis=ivw.BSplines(8), **settings)
+        return float(
+            ivw.Model(outcome, visits, uncertainty=None).fit(data).average()["estimate"][0]
+        )
+
+    right = level("last(y) + arm + last(flare)")
+    assert abs(level("last(y) + arm") - right) < 0.04
+    assert level("last(y) + arm", predictors="1") - right > 0.1
