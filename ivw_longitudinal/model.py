@@ -17,7 +17,7 @@ from .fit import Fit
 from .outcome.varying import VaryingCoefficient
 from .pipeline.run import run
 from .pipeline.stages import Stages
-from .protocols import OutcomeModel, Uncertainty, VisitModel, WeightStep
+from .protocols import OutcomeModel, Tiltable, Uncertainty, VisitModel, WeightStep
 from .report.layout import html_table
 from .results.record import CENSORING, MEASUREMENT, TREATMENT, VISIT, Factor
 from .uncertainty.jackknife import Jackknife
@@ -89,6 +89,11 @@ class Model:
                 settle(slot, of_formula(getattr(self, slot)))
             value = getattr(self, slot)
             _check_slot(slot, value, isinstance(value, VisitModel | None), example)
+        if isinstance(self.measured, Tiltable):
+            raise ModelError(
+                f"{type(self.measured).__name__} models visits, so it belongs in visits. For "
+                f"measured, give a formula, such as 'last(y) + age'."
+            )
         method = self.uncertainty
         _check_slot(
             "uncertainty", method, isinstance(method, Uncertainty | None), "ivw.Jackknife()"

@@ -200,10 +200,12 @@ class VisitData:
             if window is not None or outside == "trim":
                 self._trim(limits)
             for records in self.records:
-                if not records.visits:
-                    self._count(
-                        "events after the time at risk",
-                        records.times > self.end[records.rows.index],
+                late = records.times > self.end[records.rows.index]
+                self._count("events after the time at risk", late & (not records.visits))
+                if len(late) >= 10 and late.all() and window is None:
+                    warn(
+                        "Every row of an events table comes after its subject's end of follow-up, "
+                        "so none is used. Check that it has the unit and origin of the visits."
                     )
             self.span = float(self.entry.min()), float(self.end.max())
             self.cluster_index, self.clusters = self._rows.clusters(cluster, self.id)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +13,12 @@ import pandas as pd
 from ..data.visit_data import VisitData
 from ..errors import DataError
 from ..files.names import find_column, quoted
+from ..numerics import Array
+from .intervals import moments
 from .past import Timeline, recorded_values
 
 _MOST_LEVELS = 12
+_CODES = re.compile(r"code|icd|diag|dx|atc|type|kind", re.I)
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,36 @@ def _of_events(
     ]
 
 
+def _literal(value: Any) -> str:
+    """Code for a level. A backtick cannot stand in a formula, even within quotes."""
+    if not (isinstance(value, str) and "`" in value):
+        return repr(value)
+    return f"{value.replace('%', '%%').replace('`', '%c')!r} % {(96,) * value.count('`')}"
+
+
+def _likeliest(levels: list[Any], records: Timeline, data: VisitData) -> list[Any]:
+    """The kinds of event, if they are few; or those after which visits change most clearly."""
+    if len(levels) <= _MOST_LEVELS:
+        return levels
+    assert records.values is not None
+    visits = moments(data.subject_index[data.order], data.times[data.order])
+    kind, scores = pd.Index(levels).get_indexer(records.values), np.zeros(len(levels))
+    entry, end = data.entry[records.subject], data.end[records.subject]
+
+    def count(start: Array, stop: Array) -> tuple[Array, Array]:
+        ends = [np.clip(time, entry, end) for time in (start, stop)]
+        first, last = (visits.searchsorted(moments(records.subject, t), "right") for t in ends)
+        return np.bincount(kind, last - first), np.bincount(kind, ends[1] - ends[0])
+
+    rate = data.n_visits / np.sum(data.end - data.entry)
+    for length in np.mean(data.end - data.entry) * np.array([1 / 20, 1]):
+        seen, time = count(records.time, records.time + length)
+        # Over long stretches, subjects differ far more than Poisson counts do.
+        spread = np.sqrt((1 + rate * time) * (1 + rate * length / 2))
+        scores = np.maximum(scores, abs(seen - rate * time) / spread)
+    return [levels[k] for k in np.sort(np.argsort(-scores, kind="stable")[:_MOST_LEVELS])]
+
+
 def _of_column(column: Any, data: VisitData) -> list[Candidate]:
     name = quoted(column)
     if column in data.frame and data._rows.is_constant(column):
@@ -69,32 +103,47 @@ def _of_column(column: Any, data: VisitData) -> list[Candidate]:
     records = recorded_values("_v0_", {"_v0_": column}, (), name, data)
     values, at_visits = records.values, column in data.frame
     assert values is not None
-    if values.dtype.kind != "f":
-        levels = values.value_counts()
-        levels = levels.index[levels > 0].tolist()
+    if values.dtype.kind in "Mm":
+        raise DataError(f"Column {column!r} holds dates or durations. Leave it out.")
+    levels = values.value_counts()
+    levels = levels.index[levels > 0].tolist()
+    if values.dtype.kind != "f" and at_visits:
         if len(levels) > 4 * _MOST_LEVELS:
             raise DataError(
                 f"Column {column!r} has {len(levels):,} categories. Merge them, or leave it out."
             )
-        if at_visits:
-            return [
-                Candidate(f"last({name})", (f"last({name}, initial={levels[0]!r})",), "changing")
-            ] * (len(levels) > 1)
-        share = 1 / len(levels)
+        term = f"last({name}, initial={_literal(levels[0])})"
+        return [Candidate(f"last({name})", (term,), "changing")] * (len(levels) > 1)
+    whole = values.dtype.kind == "f" and len(levels) > 2 and (values % 1 == 0).all()
+    coded = whole and (
+        _CODES.search(str(column)) or (len(levels) <= _MOST_LEVELS and min(levels) > 20)
+    )
+    if not at_visits and (values.dtype.kind != "f" or coded):
         return [
             c
-            for v in levels[:_MOST_LEVELS]
-            for c in _of_events(str(v), f"{name} == {v!r}", records, share, data)
+            for v in _likeliest(levels, records, data)
+            for c in _of_events(
+                f"{column} {v:.0f}" if coded else str(v),
+                f"{name} == {_literal(v)}",
+                records,
+                1 / len(levels),
+                data,
+            )
         ]
     found = []
     flag = bool(values.isin([0, 1]).all())
+    together = (np.diff(records.subject) == 0) & (np.diff(records.time) == 0)
+    clash = (together & (np.diff(values) != 0)).any()  # then no value is the last
     if values.nunique() > 1:
         term, middle = _spelled(name, values)
         start = f"initial={0 if flag else middle:.6g}"
         found = [
             Candidate(f"last({term})", (f"last({term}, {start})",), "changing"),
             Candidate(f"mean_so_far({term})", (f"mean_so_far({term}, {start})",), "extra"),
-        ]
+        ][int(clash) :]
+        if clash and flag:  # episodes that start as others end
+            balance = f"I(n_events({name} == 1) > n_events({name} == 0))"
+            found.append(Candidate(f"open {column}", (balance,), "extra"))
         first = np.full(data.n_subjects, np.inf)
         np.minimum.at(first, records.subject, records.time)
         if not flag and (first > data.entry).any():
@@ -133,7 +182,7 @@ def event_columns(data: VisitData) -> list[Any]:
     frames = (records.rows.table.frame for records in data.records if not records.visits)
     found = {
         name: column.dtype.kind in "iufb"
-        or (column.dtype.kind not in "Mm" and column.nunique() <= 4 * _MOST_LEVELS)
+        or (column.dtype.kind not in "Mm" and column.nunique() <= max(_MOST_LEVELS, len(frame) / 5))
         for frame in frames
         for name, column in frame.items()
         if name not in data.frame and name not in data._rows.table.problems and column.notna().any()

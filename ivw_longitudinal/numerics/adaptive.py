@@ -49,12 +49,17 @@ class Prior:
 
 @dataclass(frozen=True)
 class Smoother:
-    """The prior, a rougher one for a pilot, the working covariance Σ, and G Σ⁻¹."""
+    """The prior, a rougher one for a pilot, the working covariance Σ, and G Σ⁻¹.
+
+    If `anchored`, the lines that the prior leaves free solve the plain equations. Σ⁻¹ plays down
+    heavily weighted subjects, which would otherwise undo part of the weighting.
+    """
 
     prior: Prior
     pilot: Prior
     noise: Array
     mixing: Array
+    anchored: bool
 
 
 def _first_fit(equations: NormalEquations, polynomial: Array) -> Array:
@@ -77,7 +82,7 @@ def _first_fit(equations: NormalEquations, polynomial: Array) -> Array:
 
 
 def choose_smoother(
-    equations: NormalEquations, derivative: int, tied: Array, bulk: float
+    equations: NormalEquations, derivative: int, tied: Array, bulk: float, anchored: bool
 ) -> Smoother:
     """Average over each term's priors, given what the others' leave uncertain."""
     family = CurvaturePriors(equations.rows.space, derivative, bulk)
@@ -102,7 +107,7 @@ def choose_smoother(
             left = precision[own, own] - through[own] @ across[own].T + back @ through[own, mine].T
             felt = pull[own] - across[own] @ mean + back @ mean[mine]
             roots[j], rougher[j] = family.average((left + left.T) / 2, felt, free[j])
-    return Smoother(Prior.of(free, roots), Prior.of(free, rougher), noise, mixing)
+    return Smoother(Prior.of(free, roots), Prior.of(free, rougher), noise, mixing, anchored)
 
 
 class AdaptiveSolution(Solution):
@@ -119,6 +124,12 @@ class AdaptiveSolution(Solution):
         # Were θ = columns × u, the estimate would miss it by this times u.
         self._bias = -through * prior.penalised
         self._free = prior.columns[:, ~prior.penalised]
+        # Smoothing moves nothing in the free directions.
+        across = (equations.gram if smoother.anchored else self._precision) @ self._free
+        inverse = self._free @ np.linalg.inv(self._free.T @ across)
+        self._rest = np.eye(len(gain)) - inverse @ across.T
+        if smoother.anchored:
+            gain, self._bias = self._rest @ gain + inverse @ self._free.T, self._rest @ self._bias
         super().__init__(equations, gain, gain @ equations.rhs)
 
     def _solve(self, grams: Array, scores: Array) -> Array:
@@ -156,7 +167,4 @@ class AdaptiveSolution(Solution):
             sd = np.sqrt(_ALLOWANCE * size * clarity / (clarity + _CLEAR**2))
             sd *= self.smoother.prior.columns[index].any(axis=1)
             extra[np.ix_(index, index)] = np.outer(sd, sd) * np.sqrt(np.sqrt(near))
-        # Smoothing moves nothing in the directions that the prior leaves free.
-        across = self._precision @ self._free
-        rest = np.eye(len(gram)) - self._free @ np.linalg.solve(self._free.T @ across, across.T)
-        return self._bias @ self._bias.T + rest @ extra @ rest.T
+        return self._bias @ self._bias.T + self._rest @ extra @ self._rest.T

@@ -2,15 +2,16 @@
 
 The frailty is exp(σ w), where w has Prentice's log-gamma law of shape q: so it is gamma if q = σ,
 and lognormal if q = 0. Given w, the subject's random effects are normal about Θ h(w), with
-h = (exp(κ w) - 1) / κ standardised: linear in the frailty if κ = σ, and in its log if κ = 0. The
-effects are integrated out exactly, and w on a grid.
+h = (exp(κ w) - 1) / κ standardised: linear in the frailty if κ = σ, and in its log if κ = 0. κ is
+held to about that range: left free, it would follow the outcome's own skew, and carry that out to
+subjects who are never seen. The effects are integrated out exactly, and w on a grid.
 """
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import exprel, softmax
+from scipy.special import expit, exprel, softmax
 
 from ..errors import ConvergenceError
 from . import Array
@@ -26,7 +27,7 @@ _PRIORS = {
     "visits": (0, 10),
     "sigma": (0, 3),
     "shape": (0.3, 0.7),
-    "kappa": (0.5, 1),
+    "bend": (0, 2),
     "loadings": (0, 1),
     "root": (0, 2),
     "noise": (0, 5),
@@ -85,7 +86,7 @@ class JointLikelihood:
         sd = np.std(self.y - self.mean.matrix @ coef)
         root = sd * np.where(self.free[0] == self.free[1], 0.2 + 0.3 * (self.free[0] == 0), 0)
         rest = np.zeros(len(self.shared)), root, [np.log(0.3 * sd**2 + 1e-12)], coef
-        return np.concatenate([self.visits.start, [sigma, 0.3, 0.5], *rest])
+        return np.concatenate([self.visits.start, [sigma, 0.3, 0], *rest])
 
     def _covariance(self, entries: Array, noise: float) -> tuple[Array, ...]:
         """L; and for each subject, L (noise + Lᵀ S L)⁻¹ Lᵀ, S times that, Zᵀ V⁻¹ Z, and more."""
@@ -110,7 +111,7 @@ class JointLikelihood:
 
     def equations(self, parameters: Array) -> tuple[Array, Frailty]:
         """Each subject's scores. Also sets `loglik`."""
-        rates, (sigma,), (shape,), (kappa,), loadings, entries, (log_noise,), coef = np.split(
+        rates, (sigma,), (shape,), (bend,), loadings, entries, (log_noise,), coef = np.split(
             parameters, self.edges
         )
         noise, count, theta = np.exp(log_noise), self.visits.count, np.zeros(self.z.shape[1])
@@ -121,6 +122,8 @@ class JointLikelihood:
         cross, (expected, slopes) = self.z.sums(residual), self.visits.expected(rates)
         pull = (cross - np.einsum("nab,nb->na", through, cross)) / noise
         push = (precision.reshape(-1, len(theta)) @ theta).reshape(pull.shape)
+        share = expit(bend)
+        kappa = sigma * (1.4 * share - 0.2)
         (log_chance, h), eta = _law(shape, kappa), np.exp(sigma * _W)
         # Given w, the log likelihood is linear in four functions of it.
         sizes = np.column_stack([pull @ theta, -push @ theta / 2, count, -expected])
@@ -149,11 +152,12 @@ class JointLikelihood:
         squared = np.bincount(self.subject, rest**2, len(count)) + spread[:, 0] * np.einsum(
             "na,na->n", np.einsum("nab,nb->na", self.gram, unexplained), unexplained
         )
+        by_kappa = sizes[:, 0] * means[:, 8] + 2 * sizes[:, 1] * means[:, 9]
         scores = [
             self.visits.observed - rate * slopes,
-            count * means[:, 3] - expected * means[:, 4],
+            count * means[:, 3] - expected * means[:, 4] + by_kappa * (1.4 * share - 0.2),
             means[:, 5] + sizes[:, 0] * means[:, 6] + 2 * sizes[:, 1] * means[:, 7],
-            sizes[:, 0] * means[:, 8] + 2 * sizes[:, 1] * means[:, 9],
+            by_kappa * sigma * 1.4 * share * (1 - share),
             (pull * own - push * square)[:, self.shared],
             left[:, rows] * (left @ root)[:, columns]
             + spread * push[:, rows] * (push @ root)[:, columns]

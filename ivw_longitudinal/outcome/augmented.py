@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,11 @@ class Augmented:
         if self.smoothing == "auto":
             count = max(count, 2 * spaces[-1].size)
             edges = drawn_breaks(count, data.span, fitter.times, fitter.bulk(data.span))
+            # Splines at the ends may hold few visits, which one node could not stand for.
+            later, breaks = design.time[~baseline], spaces[-1].breaks
+            for low, high in (*pairwise(breaks[:3]), *pairwise(breaks[-2:])):
+                if len(inside := later[(later > low) & (later <= high)]):
+                    edges = np.union1d(edges, np.quantile(inside, [0, 0.2, 0.6], method="lower"))
         nodes = place_nodes(design, data, weights, x_scaled, edges)
         nodes = replace(nodes, mass=nodes.mass / weight.sum())
         subject, time = nodes.subject, nodes.times[nodes.step]
@@ -129,7 +135,7 @@ class Augmented:
             mass=merged(own * baseline, nodes.mass),
             total=merged(own * (design.y - at_visits * ~baseline), nodes.mass * predicted),
             noise=merged(own**2, 0 * time),
-            usual_noise=merged(own**2 * baseline, nodes.mass * usual),
+            usual_noise=merged(own**2 * np.where(baseline, 1, 0.02), nodes.mass * usual),
         )
         time, subject = merged(design.time, time), merged(design.subject, subject)
         bases = [SplineRows(space, time, subject, data.n_subjects) for space in spaces]

@@ -148,8 +148,9 @@ class CurveFitter:
             min(self.basis.derivative, space.order - 1),
             self.bulk(space.span),
         )
+        weighted = bool(np.ptp(self.weight[self.weight > 0]) > 1e-9 * self.weight.max())
         return self.under(
-            choose_smoother(equations, derivative, self.design.spec.tied, bulk), equations
+            choose_smoother(equations, derivative, self.design.spec.tied, bulk, weighted), equations
         )
 
     def under(self, smoother: Smoother, equations: NormalEquations) -> Smoothed:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
+from scipy.sparse import csr_array
 from scipy.special import ndtr
 
 from ..data.visit_data import VisitData
@@ -20,10 +21,13 @@ from ..numerics.normal_equations import NormalEquations, ShiftedEquations
 from ..numerics.smoothing import Penalties
 from ..numerics.solves import sum_by
 from ..numerics.spline_rows import SplineRows
+from ..numerics.subject_terms import SubjectTerms
 from ..protocols import FittedOutcome, Weighting
 from ..validation import check_choice, is_number
 from .basis import BSplines
 from .curve_fit import CurveFitter, check_curve_settings
+from .frailty_centring import Centring
+from .frailty_doubts import warn_of_doubts
 from .frailty_stage import SharedTerms, fit_frailty
 
 
@@ -121,23 +125,31 @@ class SharedFrailty:
         elif not found.estimate.reported[0]:
             warn("Visits vary no more than chance would have them, so nothing is corrected.")
         weight *= 1 if weights is None else weights.values[design.rows]
-        centring = _Centring(design, data, weights, self.method == "joint")
-        own, load = centring.apply(own), shared.values @ found.estimate.loadings * scale
+        centring = Centring(design, data, weights) if self.method == "joint" else None
+        centred = own[design.subject] if centring is None else centring.at_visits(own)
+        load = shared.values @ found.estimate.loadings * scale
         fitter = CurveFitter(design, weight, self.basis, self.smoothing)
-        value = fitter.weight * (design.y - design.offset - load * own[design.subject])
+        value = fitter.weight * (design.y - design.offset - load * centred)
 
         def equations(rows: SplineRows) -> NormalEquations:
             """Each subject's part includes its influence by way of the first stage."""
             plain = NormalEquations(rows, fitter.x, design.varying, fitter.weight, value)
-            penalties = Penalties(plain, 2)
+            penalties, terms = (
+                Penalties(plain, 2),
+                SubjectTerms.of_curves(rows, fitter.x, design.varying),
+            )
             left = value - fitter.weight * plain.fitted(penalties.solve(penalties.unit / 100).theta)
-            by_own, mass = -plain.project(fitter.weight * load), fitter.weight * own[design.subject]
-            by_loading = [-plain.project_all(mass * scale * column) for column in shared.values.T]
-            by_coef = [plain.project_all(left * column) for column in weight_slopes.T]
-            response = centring.apply(found.slopes.own.T).T @ by_own
-            response += found.slopes.loadings @ by_loading
-            response += found.slopes.coef @ np.reshape(by_coef, (-1, plain.size))
-            shift = found.influence @ response - centring.influence(own, by_own)
+            by_loading = terms.matrix.T @ (
+                shared.values * (fitter.weight * centred * scale)[:, None]
+            )
+            response = found.slopes.coef @ (terms.matrix.T @ (weight_slopes * left[:, None])).T
+            response -= found.slopes.loadings @ by_loading.T
+            response -= found.slopes.own @ terms.sums(fitter.weight * load)
+            shift = found.influence @ response
+            if centring is not None:
+                pulls = csr_array(terms.matrix * (fitter.weight * load)[:, None])
+                response, direct = centring.effects(own, found.slopes.own, pulls)
+                shift += found.influence @ response + direct
             share = np.where(design.varying, 1, 1 / rows.space.size)[:, None]
             parts = fitter.weight, value, plain.noise, shift[:, plain.parameter_of] * share
             return ShiftedEquations(rows, fitter.x, design.varying, *parts)
@@ -147,43 +159,15 @@ class SharedFrailty:
                 equations(SplineRows(space, design.time, design.subject, design.n_subjects))
                 for space in fitter.spaces(data)
             )
-        result = fitter.result(smoothed, own_weights=weight, own_part=load * own[design.subject])
+        result = fitter.result(smoothed, own_weights=weight, own_part=load * centred)
         assert result.dataset is not None
-        table = _table(found, shared.to_terms * scale, history, data)
+        root = np.sqrt(weight * later)
+        removed = np.linalg.lstsq(fitter.x * root[:, None], load * centred * root)[0]
+        table = _table(found, shared.to_terms * scale, history, data).assign(
+            bias_removed=("term", fitter.scaled(np.eye(len(removed))) @ removed)
+        )
+        warn_of_doubts(design, data, np.average(load * centred, weights=root**2), scale)
         return replace(result, dataset=result.dataset.merge(table, combine_attrs="no_conflicts"))
-
-
-class _Centring:
-    """Takes from the subjects' frailties their regression on the baseline terms.
-
-    So the curves keep what subjects with the same covariates have in common, even if the law of
-    the frailty is not quite right.
-    """
-
-    def __init__(self, design: Design, data: VisitData, weights: Weighting | None, active: bool):
-        n, first = data.n_subjects, np.flatnonzero(np.diff(design.subject, prepend=-1))
-        try:
-            x = design.by_subject(data)
-        except DataError:  # some terms change, and the rest are known only from the visits
-            x = np.full((n, len(design.terms)), np.nan)
-            x[design.subject[first]] = design.x[first]
-            x = x[:, (x[design.subject] == design.x).all(axis=0)]
-            x = np.where(np.isnan(x), np.nanmean(x, axis=0), x)
-        known = np.isfinite(x).all(axis=1)
-        x = np.column_stack([np.ones(n), np.nan_to_num(x)]) * known[:, None] * active
-        self.x, mass = x / np.maximum(abs(x).max(axis=0), 1e-300), np.ones(n)
-        if weights is not None and weights.target is not None:
-            found = weights.target(np.arange(n), data.entry)
-            mass = found if (found > 0).all() else mass
-        weighted = self.x * mass[:, None]
-        self.regression = weighted @ np.linalg.pinv(weighted.T @ self.x, 1e-12, hermitian=True)
-
-    def apply(self, values: Array) -> Array:
-        return values - self.x @ (self.regression.T @ values)
-
-    def influence(self, own: Array, by_own: Array) -> Array:
-        """Each subject's part in the sum of `by_own` × that regression."""
-        return (self.regression * own[:, None]) @ (self.x.T @ by_own)
 
 
 def _table(found: FrailtyFit, to_terms: Array, history: History, data: VisitData) -> xr.Dataset:
@@ -203,8 +187,6 @@ def _table(found: FrailtyFit, to_terms: Array, history: History, data: VisitData
             "frailty_variance_se": se(slopes[:, 0]),
             "association": ("term", association),
             "association_se": ("term", se(by_bias - slopes[:, :1] * association) / (variance or 1)),
-            "bias_removed": ("term", bias),
-            "bias_removed_se": ("term", se(by_bias)),
             "p_value": ("term", 2 * ndtr(-abs(z))),
             "visit_coef": ("visit_term", found.estimate.coef / spread),
             "visit_se": ("visit_term", se(found.slopes.coef) / spread),

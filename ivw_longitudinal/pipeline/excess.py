@@ -7,14 +7,15 @@ import xarray as xr
 
 from ..data.visit_data import VisitData
 from ..errors import warn
-from ..links import inverse_of
+from ..links import as_link, inverse_of
 from ..numerics import Array
 from ..numerics.inference import as_normal, effective_size
+from ..protocols import FittedOutcome
 from ..results.record import VISIT
 from .stages import Weighted
 
 # It matters from this many standard deviations, if it is this many standard errors.
-_NOTABLE, _CLEAR = 0.03, 2.5
+_NOTABLE, _CLEAR = 0.03, 2.2
 _FEW_UNITS = 30
 
 
@@ -23,7 +24,8 @@ def _earlier_visits(weight: Array, rows: Array, data: VisitData) -> tuple[Array,
 
     Under right weights the two differ by a martingale, which knows nothing of the outcome. Booked
     visits are no martingale, but their count is off only by the waits at its two ends; so both
-    ends are kept clear of the entry and of the visit itself, and those waits cancel.
+    ends are kept clear of the entry and of the visit itself, and those waits cancel. Counts that
+    vary more than random ones need no such care.
     """
     length = np.mean(data.end - data.entry)
     lag = min(2 * length * data.n_subjects / np.count_nonzero(weight), length / 8)
@@ -36,13 +38,28 @@ def _earlier_visits(weight: Array, rows: Array, data: VisitData) -> tuple[Array,
     at, entry, end = cell(data.times), cell(data.entry), cell(data.end)
     change = np.bincount(entry, None, cells + 2) - np.bincount(end + 1, None, cells + 2)
     rate = np.cumsum(np.bincount(at, weight, cells + 2) / np.maximum(np.cumsum(change), 1))
+    excess = np.bincount(data.subject_index, weight, data.n_subjects) - (rate[end] - rate[entry])
+    lag *= excess @ excess < 1.1 * (weight @ weight)
     subject = data.subject_index[rows]
     start = cell(data.entry + lag)[subject]
-    stop = np.maximum(cell(data.times[rows] - lag), start)
+    stop = np.maximum(cell(data.times[rows] - lag) - 1, start)
     keys = (data.subject_index * (cells + 1) + at)[data.order]
     running = np.append(0, np.cumsum(weight[data.order]))
     first, last = (keys.searchsorted(subject * (cells + 1) + k, "right") for k in (start, stop))
     return running[last] - running[first], rate[stop] - rate[start]
+
+
+def _consequence(fit: FittedOutcome) -> str:
+    harm = "and the curves are biased"
+    if fit.dataset is not None and "working_rank" in fit.dataset.attrs:
+        harm = "and this fit rests on its prediction"
+    other = "try SharedFrailty(formula, visits=...)"
+    if str(as_link(fit.link)) != "Identity":
+        other += ", which is linear: it gives differences of means or risks"
+    return (
+        f"So it misses a reason for coming, {harm}. Add that reason if it is on record. If it is "
+        f"not, {other}."
+    )
 
 
 def check_excess(result: Weighted, data: VisitData) -> xr.Dataset | None:
@@ -80,8 +97,6 @@ def check_excess(result: Weighted, data: VisitData) -> xr.Dataset | None:
         warn(
             f"Subjects who come more often than the visit model expects go on to have "
             f"{'higher' if shift > 0 else 'lower'} values of {design.name}: by {abs(shift):.2f} "
-            "standard deviations, on average over the visits. So it misses a reason for coming, "
-            "and the curves are biased. Add that reason if it is on record. If it is not, try "
-            "SharedFrailty(formula, visits=...)."
+            f"standard deviations, on average over the visits. {_consequence(fit)}"
         )
     return xr.Dataset({"shift": shift, "se": se, "residual_sd": spread, "fires": fires})

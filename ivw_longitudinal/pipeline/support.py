@@ -30,6 +30,7 @@ def check_support(fit: FittedOutcome, weights: Weighting | None, data: VisitData
     if not _warn_of_levels(design, used, reach, data):
         _warn_of_leverage(design, weight, data)
     _warn_of_entry_visits(fit, weight, data)
+    _warn_of_swings(fit, weight, reach, data)
     cut = not data.is_baseline.any() and data.span[0] and any(r.visits for r in data.records)
     if design.spec.tied.any() and (cut or np.mean(data.entry == data.span[0]) < 0.5):
         warn(
@@ -158,6 +159,26 @@ def _warn_of_leverage(design: Design, weight: Array, data: VisitData) -> None:
                 f"subjects ({listing(leading)}), so its intervals and tests cannot be trusted. "
                 "Look for extreme values or rare combinations; transform or drop the term."
             )
+
+
+def _warn_of_swings(
+    fit: FittedOutcome, weight: Array, reach: tuple[float, float], data: VisitData
+) -> None:
+    """Warn when the mean curve leaves the outcome's range, as it can in a gap between visits."""
+    design, times = fit.design, np.linspace(*reach, 201)
+    if not design.varying.any() or data.time in design.covariates:
+        return
+    eta = (weight @ design.x @ fit.curves.at(times) + weight @ design.offset) / weight.sum()
+    with np.errstate(all="ignore"):
+        mean, low, high = inverse_of(fit.link)(eta), design.y.min(), design.y.max()
+    beyond = np.maximum(low - mean, mean - high)
+    if beyond.max() > 0.1 * (high - low) > 0:
+        warn(
+            f"Near {data.time} = {times[beyond.argmax()]:.4g} the mean of {design.name} reaches "
+            f"{mean[beyond.argmax()]:.3g}, though its values run from {low:.3g} to {high:.3g}. No "
+            "visits hold the curves there, and averages across it mean nothing. Use fewer basis "
+            "functions, or FunctionalMixed."
+        )
 
 
 def _warn_of_entry_visits(fit: FittedOutcome, weight: Array, data: VisitData) -> None:

@@ -68,20 +68,24 @@ def _by_level(curves: xr.Dataset, ax: Any) -> Array:
         raise ModelError(f"Fix all but two of {dims} with coords, as in {{{dims[0]!r}: 0}}.")
     curves = curves.isel(dict.fromkeys(free[2:], 0)).sortby(free[:2])
     axes = panels(curves.sizes["term"], ax, (4.6, 3.8))
-    names = [f"φ where {curves.attrs['by']} = {str(dim).removeprefix('phi_')}" for dim in free]
+    names = [
+        f"φ per {curves.attrs['per']}, where {curves.attrs['by']} = {str(dim).removeprefix('phi_')}"
+        for dim in free
+    ]
     for panel, term in zip(axes, curves["term"].values, strict=True):
         one = curves.sel(term=term).transpose(free[1], free[0], ...)
         average = one["average"].values
         clear = np.zeros(average.shape, dtype=bool)
         if "average_lower" in one:
             clear = one["average_lower"].values * one["average_upper"].values > 0
-        top = 1.8 * abs(average).max()  # which keeps the colours pale under the numbers
-        panel.imshow(average, cmap="RdBu_r", vmin=-top, vmax=top, origin="lower", aspect="auto")
+        change = average - average.mean()
+        top = 1.8 * abs(change).max()  # which keeps the colours pale under the numbers
+        panel.imshow(change, cmap="RdBu_r", vmin=-top, vmax=top, origin="lower", aspect="auto")
         for (row, column), value in np.ndenumerate(average):
-            cell = f"{value:.2g}{'*' * int(clear[row, column])}"
-            panel.text(column, row, cell, ha="center", va="center", fontsize=8)
+            font = {"size": 10, "weight": "bold" if clear[row, column] else "normal"}
+            panel.text(column, row, f"{value:.3g}", ha="center", va="center", **font)
         for axis, dim in zip((panel.xaxis, panel.yaxis), free[:2], strict=True):
             axis.set_ticks(range(one.sizes[dim]), [f"{phi:g}" for phi in one[dim].values])
         panel.grid(False)
-        label(panel, f"{term}: average (* interval excludes 0)", *names[:2])
+        label(panel, f"{term}: average (bold: clear of 0)", *names[:2])
     return axes

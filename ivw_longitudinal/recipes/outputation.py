@@ -84,7 +84,7 @@ def outputate(
         warn(
             f"After {count:,} repeats, the variance of {listing(np.array(terms)[bound])} is lost "
             f"in Monte Carlo error, so an upper bound is given. Raise repeats; and if a few "
-            f"weights are far above the rest, cap them with Truncate."
+            f"weights are far above the rest, use CoxIntensity(..., baseline=False) or Truncate."
         )
     estimate, se = estimates.mean(axis=0), np.sqrt(variance)
     values = intervals(estimate, se, z) | {
@@ -104,7 +104,7 @@ def _chances(weights: Any, data: VisitData) -> Array:
                 "weights is a fit of other data. Give the VisitData that it was fitted to."
             )
         if not weights._record.weighted:
-            raise ModelError("That fit has no weights. Give it a visit model, with visits=...")
+            raise ModelError("That fit has no weights to thin by. Use Model(formula, visits=...).")
         weights = table["weight"].values
     values = as_weighting(weights, data, "weights").values
     if (share := values.mean() / values.max()) < 0.02:
@@ -124,7 +124,7 @@ def _repeat(
         kept = order[np.random.default_rng(seed).random(len(order)) < chance[order]]
         try:
             result = estimator(frame.iloc[kept].reset_index(drop=True))
-        except (ArithmeticError, ValueError, RuntimeError) as error:  # a subset may be too small
+        except Exception as error:  # a subset may lack a level, and each library has its own errors
             runs.append(error)
             continue
         if not getattr(result, "converged", True):
@@ -134,13 +134,19 @@ def _repeat(
             result = result.fe_params, result.bse_fe
         elif hasattr(result, "bse"):
             result = result.params, result.bse
-        if not (isinstance(result, tuple) and len(result) == 2 and np.ndim(result[1]) < 2):
+        if not (
+            isinstance(result, tuple)
+            and len(result) == 2
+            and np.ndim(result[1]) < 2
+            and np.size(result[1]) == len(pd.Series(result[0]))
+        ):
             raise ModelError(
                 "The estimator must give a fitted statsmodels result, or a pair: the estimates and "
                 f"their standard errors. It gave {type(result).__name__}."
             )
         table = pd.DataFrame({"estimate": pd.Series(result[0], dtype=float)})
-        table["se"] = result[1]
+        errors = pd.Series(result[1], dtype=float)
+        table["se"] = errors if set(errors.index) == set(table.index) else errors.to_numpy()
         finite = np.isfinite(table.to_numpy()).all()
         runs.append(table if finite else ConvergenceError("it gave values that are not finite"))
     return runs

@@ -22,7 +22,7 @@ from ..parallel import parallel_map
 from ..protocols import Tiltable, Weighting
 from ..results.groups import plain_level
 from ..results.labels import stack
-from ..validation import check_flag, check_limit, resolve_seed
+from ..validation import check_flag, check_limit, is_number, resolve_seed
 from ..visits.tilt import blaming_phi
 from .reuse import Fitted, with_fitted_weights
 
@@ -59,7 +59,7 @@ def sensitivity(
     phi : array or dict, optional
         Log intensity ratios per unit of the outcome; with `by`, they may be given for each level.
         By default five values per standard deviation, as far each way as the visit model's
-        strongest term goes per standard deviation of its own.
+        strongest term goes per standard deviation of its own, or to 0.1 if that is more.
     current : str, optional
         The expression Y(t). By default the left side of the outcome formula.
     times, ci_prob, seed
@@ -88,6 +88,8 @@ def sensitivity(
             "BalancingWeights or a visit model with a tilted(current, phi) method."
         )
     check_flag("per_sd", per_sd)
+    if window is not None and np.shape(window) != (2,):
+        raise ModelError(f"window must be (start, stop), not {window!r}.")
     current, seed = current or _only_outcome(model), resolve_seed(seed)
     values = visit_values(current, data)
     centre, sd = float(np.nanmean(values)), float(np.nanstd(values))
@@ -166,9 +168,10 @@ def _grids(phi: Any, by: str | None, data: VisitData) -> dict[Any, list[float]]:
     grids = {}
     for level in levels:
         given = phi.get(level, 0) if isinstance(phi, Mapping) else phi
-        grids[level] = values = np.atleast_1d(np.asarray(given, dtype=float)).tolist()
-        if not values or len(set(values)) < len(values) or not np.isfinite(values).all():
+        values = np.atleast_1d(np.asarray(given, dtype=object)).tolist()
+        if not (values and all(map(is_number, values)) and len(set(values)) == len(values)):
             raise ModelError("phi must be one or more different numbers.")
+        grids[level] = [*map(float, values)]
     return grids
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,18 @@ from ..numerics import Array
 _FINE = np.linspace(0, 1, 2001)
 
 
-def _rays(axes: dict[str, Array]) -> Iterator[tuple[str, Array]]:
-    """The far end of each line from zero along which phi is followed."""
+def _rays(axes: dict[str, Array], by: str) -> Iterator[tuple[str, Array, str]]:
+    """The name, far end and meaning of each line from zero along which phi is followed."""
     ends = np.array([[values.min(), values.max()] for values in axes.values()])
-    for k, name in enumerate(axes):
-        for side, sign in enumerate("<>"):
-            yield f"{name} {sign} 0", ends[k, side] * np.eye(len(axes))[k]
-    if len(axes) == 2:
-        first, second = axes
-        for side, sign in enumerate("<>"):
-            size = min(abs(ends[0, side]), abs(ends[1, 1 - side]))
-            yield f"{first} = -{second} {sign} 0", size * (2 * side - 1) * np.array([1, -1])
+    names, unit = list(axes), np.eye(len(axes))
+    where = [f" where {by} = {name.removeprefix('phi_')}" * bool(by) for name in names]
+    for k, side in product(range(len(names)), (0, 1)):
+        meaning = f"{('less', 'more')[side]} often{where[k]}"
+        yield f"{names[k]} {'<>'[side]} 0", ends[k, side] * unit[k], meaning
+    for (a, b), side in product(combinations(range(len(names)), 2), (0, 1)):
+        size = min(abs(ends[a, side]), abs(ends[b, 1 - side])) * (2 * side - 1)
+        meaning = f"{('less', 'more')[side]} often{where[a]}, and the reverse{where[b]}"
+        yield f"{names[a]} = -{names[b]} {'<>'[side]} 0", size * (unit[a] - unit[b]), meaning
 
 
 def tipping_point(curves: xr.Dataset, term: str, value: float = 0.0) -> xr.Dataset:
@@ -53,6 +55,7 @@ def tipping_point(curves: xr.Dataset, term: str, value: float = 0.0) -> xr.Datas
         )
     if "outcome" in curves.dims:
         raise ModelError("Choose one outcome first, as in curves.sel(outcome=...).")
+    curves = curves if "term" in curves.dims else curves.expand_dims("term")
     terms = curves["term"].values.tolist()
     found = [t for t in terms if t == term] or [
         t for t in terms if t.split("[")[0] in (term, f"constant({term})", f"from_zero({term})")
@@ -67,8 +70,10 @@ def tipping_point(curves: xr.Dataset, term: str, value: float = 0.0) -> xr.Datas
     parts = [table[name].values - value for name in ("average", "average_lower", "average_upper")]
     between = RegularGridInterpolator(tuple(axes.values()), np.stack(parts, axis=-1))
     rows: dict[str, list[float]] = {}
-    for name, end in _rays(axes):
+    meanings = []
+    for name, end, meaning in _rays(axes, curves.attrs["by"]):
         if reach := abs(end).max():
+            meanings.append(meaning)
             estimate, lower, upper = between(np.outer(_FINE, end)).T
             states = np.sign(estimate), 1 * (lower > 0) - 1 * (upper < 0)
             first = [np.min(_FINE[state != state[0]], initial=np.inf) for state in states]
@@ -78,16 +83,36 @@ def tipping_point(curves: xr.Dataset, term: str, value: float = 0.0) -> xr.Datas
     columns = zip(("estimate", "interval", "searched"), np.transpose([*rows.values()]), strict=True)
     result = xr.Dataset({k: ("direction", v) for k, v in columns}, {"direction": list(rows)})
     at_zero = between(np.zeros(len(axes)))[0]
-    return result.assign_attrs(message=_words(result, found[0], value, at_zero, curves.attrs))
-
-
-def _words(result: xr.Dataset, term: str, value: float, at_zero: Array, attrs: Any) -> str:
-    clear, nearest = at_zero[1] > 0 or at_zero[2] < 0, result.isel(result["interval"].argmin(...))
-    unit = f"per {attrs['per']} of {attrs['current']}"
-    lead = f"The interval of the average effect of {term} {'excludes' if clear else 'includes'}"
-    if np.isinf(size := float(nearest["interval"])):
-        return f"{lead} {value:g} for every phi up to {float(result['searched'].max()):.2g} {unit}."
-    return (
-        f"{lead} {value:g} until the size of phi reaches {size:.2g} {unit}, with "
-        f"{nearest['direction'].item()}: a visit rate {np.exp(size):.2f} times as high, or as low."
+    return result.assign_attrs(
+        message=_words(result, meanings, found[0], value, at_zero, curves.attrs)
     )
+
+
+def _words(
+    result: xr.Dataset, meanings: list[str], term: str, value: float, at_zero: Array, attrs: Any
+) -> str:
+    (estimate, lower, upper), clear = at_zero + value, at_zero[1] > 0 or at_zero[2] < 0
+    sentences = [
+        f"From {attrs['start']:g} to {attrs['stop']:g}, the effect of {term} averages "
+        f"{estimate:.3g} ({lower:.3g} to {upper:.3g})."
+    ]
+    for name, change in (
+        ("interval", f"The interval comes to {'include' if clear else 'exclude'} {value:g}"),
+        ("estimate", f"The estimate crosses {value:g}"),
+    ):
+        sizes = result[name].values
+        if np.isfinite(size := sizes.min()):
+            sentences.append(
+                f"{change} if higher values of {attrs['current']} bring people in "
+                f"{meanings[sizes.argmin()]}, by {np.expm1(size):.0%} per {attrs['per']} "
+                f"(phi of size {size:.2g})."
+            )
+        else:
+            searched = (f"{k} to {size:.2g}" for k, size in result["searched"].to_series().items())
+            where = (
+                f"the values searched ({'; '.join(searched)})"
+                if len(sentences) == 1
+                else "those searched"
+            )
+            sentences.append(f"{change} at none of {where}.")
+    return " ".join(sentences)

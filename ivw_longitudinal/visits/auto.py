@@ -76,7 +76,7 @@ class AutoIntensity:
             problem.for_checks(chosen),
             problem.events,
             chosen,
-            gaps_at_events(problem.sets, problem.to_balance(chosen)),
+            problem.to_balance(chosen),
         )
         return solved.tilted(self.current, self.phi)
 
@@ -96,7 +96,7 @@ class _Solved:
         if np.mean(found == 0) > 0.5:
             raise ConvergenceError(
                 "At most times no weights can make the visits stand for everyone at risk: some "
-                "histories almost never lead to a visit. Name fewer columns, or use "
+                "histories almost never lead to a visit then. Name fewer columns, or use "
                 "FunctionalMixed."
             )
         return found, lost
@@ -120,13 +120,15 @@ class _Solved:
         table = self.chosen.table
         words = f"AutoIntensity chose {'; '.join(table['term'].values) or 'no term'}"
         if lost:
-            where = ", ".join(f"{start:g} to {stop:g}" for start, stop in lost)
+            where = ", ".join(f"{start:g} to {stop:g}" for start, stop in lost[:6])
+            where += " and elsewhere" * (len(lost) > 6)
             words += (
                 f". The {(found == 0).sum():,} visits at {data.time} {where} supply history only: "
                 "too few kinds of subject came then"
             )
-            if np.mean(found == 0) > 0.1:
-                warn(f"{words}. The curves there are interpolated.")
+            longest = max(stop - start for start, stop in lost) / (data.span[1] - data.span[0])
+            if max(np.mean(found == 0), 1.5 * longest) > 0.1:
+                warn(f"{words}. The curves there are interpolated. Compare with FunctionalMixed.")
         table = table.assign_attrs(counts=words)
         return Weighting(self._at_visits(found), table, history=self.history, tilt=self.tilted)
 
@@ -229,13 +231,25 @@ class _Problem:
         return float(min(excess, default=0))
 
     def to_balance(self, chosen: _Chosen) -> Array:
-        """The risk score, the last values that are numbers, and baseline terms."""
+        """The events' gaps in the risk score, the last values that are numbers, and baseline terms.
+
+        Where two groups come at different rates, the first of those is balanced within each.
+        """
         places = [ks[0] for c, ks in self.places.items() if c.role == "changing" and len(ks) == 1]
         x = self.history.x[:, places]
         numbers = [len(np.unique(column[self.events])) > 2 for column in x.T]
-        x = np.column_stack([x[:, numbers][:, :3], chosen.log_risk])
-        room = max(0, room_for_terms(len(self.events)) - x.shape[1])
-        return self._standard(np.column_stack([x, self._of("fixed")[:, : min(room, 4)]]))
+        x = self._standard(np.column_stack([x[:, numbers][:, :3], chosen.log_risk]))
+        fixed, gaps = self._of("fixed"), gaps_at_events(self.sets, x)
+        rates = abs(fixed[self.events].mean(axis=0))
+        rates *= [
+            len(np.unique(column[self.events])) == 2 and abs(column[0]) < 3 for column in fixed.T
+        ]
+        if x.size and rates.max(initial=0) > _UNBALANCED:
+            group = fixed[:, rates.argmax()] > 0
+            within = [gaps_at_events(self.sets, x[:, :1], members) for members in (group, ~group)]
+            gaps = np.hstack([*within, gaps[:, 1:]])
+        room = int(np.clip(room_for_terms(len(self.events)) - gaps.shape[1], 0, 4))
+        return np.hstack([gaps, gaps_at_events(self.sets, fixed[:, :room])])
 
     def for_checks(self, chosen: _Chosen) -> History:
         """The history on which balance is judged: every value, and a term of each chosen extra."""

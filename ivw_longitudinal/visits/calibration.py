@@ -11,6 +11,8 @@ from ..numerics.risk_sets import RiskSets
 _VISITS_EACH, _MOST_STRETCHES = 60, 16  # the first is for each term, and one more
 # A stretch is given up if balance would leave less than this share of its effective size.
 _LEAST_KEPT = 0.25
+# By how many standard deviations its parts may be out of balance, beyond chance.
+_HALVED, _GIVEN_UP, _PARTS = 0.05, 0.25, 4
 
 
 def room_for_terms(visits: int) -> int:
@@ -37,14 +39,16 @@ def balanced(gap: Array, weight: Array) -> Array | None:
     return None
 
 
-def gaps_at_events(sets: RiskSets, x: Array) -> Array:
-    """Each event's terms, less their mean among those at risk."""
+def gaps_at_events(sets: RiskSets, x: Array, group: Array | None = None) -> Array:
+    """Each event's terms, less their mean among those at risk. With a `group`, among its own."""
     gaps = np.empty((len(sets.events), x.shape[1]))
+    member = np.ones(len(x)) if group is None else 1.0 * group[sets.order]
+    member[sets.idle] = 0
+    at_risk = np.maximum(sets.sum_at_risk(member, False), 1)
     for gap, column in zip(gaps.T, x.T, strict=True):
-        column = column[sets.order]
-        column[sets.idle] = 0
-        mean = sets.sum_at_risk(column, False) / sets.counts[1]
-        gap[:] = column[sets.events] - mean[sets.event_time]
+        column = column[sets.order] * member
+        mean = sets.sum_at_risk(column, False) / at_risk
+        gap[:] = column[sets.events] - mean[sets.event_time] * member[sets.events]
     return gaps
 
 
@@ -62,14 +66,32 @@ def calibrate(gap: Array, time: Array, weight: Array) -> tuple[Array, list[tuple
     edges = np.unique(
         np.quantile(time, [*early, *(np.arange(1, count + 1) / count)], method="lower")
     )
-    result, lost = weight.copy(), []
-    for rows in np.split(np.arange(len(time)), time.searchsorted(edges[:-1], "right")):
+    result, lost = np.zeros(len(weight)), list[tuple[float, float]]()
+    todo = np.split(np.arange(len(time)), time.searchsorted(edges[:-1], "right"))[::-1]
+    while todo:
+        rows = todo.pop()
         found = balanced(gap[rows], weight[rows]) if weight[rows].any() else None
         if found is not None and effective_size(found) >= _LEAST_KEPT * effective_size(
             weight[rows]
         ):
-            result[rows] = found
-        else:
-            result[rows] = 0
-            lost.append((float(time[rows[0]]), float(time[rows[-1]])))
+            uneven = _unevenness(gap[rows], time[rows], found)
+            middle = time[rows].searchsorted(np.median(time[rows]), "right")
+            if uneven > _HALVED and least / 3 <= middle <= len(rows) - least / 3:
+                todo += [rows[middle:], rows[:middle]]
+                continue
+            if uneven <= _GIVEN_UP:
+                result[rows] = found
+                continue
+        joins = bool(lost) and rows[0] > 0 and lost[-1][1] == time[rows[0] - 1]
+        lost.append((lost.pop()[0] if joins else float(time[rows[0]]), float(time[rows[-1]])))
     return result, lost
+
+
+def _unevenness(gap: Array, time: Array, weight: Array) -> float:
+    """How unbalanced the parts of a stretch are, as when kinds of subject come in turn."""
+    edges = np.unique(np.quantile(time, np.arange(1, _PARTS) / _PARTS, method="lower"))
+    part = np.unique(edges.searchsorted(time), return_inverse=True)[1]
+    mass = np.maximum(np.bincount(part, weight), 1e-300)
+    means = np.column_stack([np.bincount(part, weight * column) / mass for column in gap.T])
+    chance = (weight**2 / mass[part]) @ (gap - means[part]) ** 2
+    return float(np.sqrt(max((mass @ means**2 - 3 * chance).max() / mass.sum(), 0)))

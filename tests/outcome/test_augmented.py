@@ -54,3 +54,26 @@ def test_the_prediction_uses_recorded_events():
     right = level("last(y) + arm + last(flare)")
     assert abs(level("last(y) + arm") - right) < 0.04
     assert level("last(y) + arm", predictors="1") - right > 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_errors_stay_sane_when_the_first_spline_holds_few_visits(seed):
+    rng, n = np.random.default_rng(seed), 1000
+    entry = rng.uniform(0, 2, n)
+    who, time = poisson_visits(rng, np.full(n, 2.0), entry, 4)
+    who, time = who[time > entry[who]], time[time > entry[who]]
+    frame = {"id": who, "t": time, "y": rng.normal(size=n)[who] + rng.normal(size=len(who))}
+    people = {"id": range(n), "entry": entry}
+    data = ivw.VisitData(frame, id="id", time="t", entry="entry", end=4, subjects=people)
+    fit = ivw.Model(ivw.Augmented("y ~ 1", **WORKING), "1").fit(data)
+    assert fit.average(1, 4)["se"].item() < 0.05
+
+
+def test_a_thin_tail_of_ones_does_not_spoil_a_binary_fit():
+    rng, n = np.random.default_rng(0), 300
+    end = np.append([12.0, 12.0], np.full(n - 2, 4.0))
+    who, time = poisson_visits(rng, np.full(n, 2.0), 0, end)
+    y = rng.random(len(who)) < expit(rng.normal(size=n)[who])
+    data = visit_data(who, time, end, y=1.0 * (y | (time > 4)), x=who % 2)
+    fit = ivw.Model(ivw.Augmented("y ~ x", family="binomial", **WORKING), "1").fit(data)
+    assert abs(fit.average(0, 3.5)["estimate"]).max() < 0.35

@@ -97,3 +97,20 @@ def test_pairings_and_settings_that_cannot_work_are_refused():
         ivw.Model(ivw.SharedFrailty("y ~ x", terms="z")).fit(data)
     with pytest.raises(ivw.ModelError, match="only with method='liang'"):
         ivw.SharedFrailty("y ~ x", variance=1)
+
+
+@pytest.mark.slow
+def test_the_curves_describe_those_still_followed():
+    rng, n = np.random.default_rng(4), 500
+    level = rng.normal(size=n)
+    end = np.where(level > 0, 2.0, 4.0)
+    who, time = poisson_visits(rng, np.full(n, 2.0), 0, end)
+    data = visit_data(who, time, end, y=level[who] + rng.normal(0, 0.5, len(who)))
+    fit = ivw.Model(ivw.SharedFrailty("y ~ 1")).fit(data)
+    assert abs(fit.average(2.5, 4)["estimate"].item() - level[level <= 0].mean()) < 0.06
+
+
+@pytest.mark.slow
+def test_booked_visits_get_a_warning(pbc):
+    with pytest.warns(ivw.IVWWarning, match="seem to be booked"):
+        ivw.Model(ivw.SharedFrailty("log(bili) ~ 1"), uncertainty=None).fit(pbc)

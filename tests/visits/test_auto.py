@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -81,3 +82,40 @@ def test_bad_columns_are_named(pbc):
         chosen(pbc, ["billi"])
     with pytest.raises(ivw.ModelError, match="list of names"):
         ivw.AutoIntensity([])
+
+
+def booked(seed, gap_of, jitter, n=800):
+    """Each visit books the next. The true means are 0 in both arms."""
+    rng, arm = np.random.default_rng(seed), np.arange(n) % 2
+    level, time, rows = rng.normal(0, 0.8, n), np.zeros(n), []
+    level -= np.array([level[::2].mean(), level[1::2].mean()])[arm]
+    while (time <= 900).any():
+        y = level + rng.normal(0, 0.45, n)
+        rows.append(pd.DataFrame({"id": range(n), "t": time, "y": y, "arm": arm})[time <= 900])
+        time = time + np.ceil(gap_of(y, arm) * rng.lognormal(0, jitter, n))
+    return ivw.VisitData(pd.concat(rows), id="id", time="t", end=900)
+
+
+@pytest.mark.parametrize(
+    ("gap_of", "jitter"),
+    [
+        (lambda y, arm: (120 - 80 * arm) * np.exp(-y / 2), 0.15),
+        (lambda y, arm: np.array([140, 90, 42])[np.digitize(y, [-0.3, 0.7])], 0.04),
+    ],
+    ids=["arms on their own schedules", "punctual bands"],
+)
+def test_waves_of_one_kind_of_subject_do_not_bend_the_curves(gap_of, jitter):
+    model = ivw.Model("y ~ arm", ivw.AutoIntensity(["y", "arm"]), uncertainty=None)
+    assert abs(model.fit(booked(0, gap_of, jitter)).coefficients["estimate"]).max() < 0.2
+
+
+def test_a_telling_event_is_found_among_many_commoner_ones_however_it_is_named():
+    data, rng = ivw.simulate(200, design="flares", seed=0), np.random.default_rng(0)
+    events = data.records[0].rows.table.frame.query("flare == 1")[["id", "time"]]
+    size = 20 * len(events)
+    others = {"id": rng.integers(200, size=size), "time": rng.integers(1095, size=size)}
+    others = pd.DataFrame(others).assign(kind=[f"code {k}" for k in rng.integers(16, size=size)])
+    events = pd.concat([events.assign(kind="Crohn`s 5%"), others])
+    frame = data.frame[["id", "time", "y"]]
+    coded = ivw.VisitData(frame, id="id", time="time", end=1095, events=events)
+    assert "recent Crohn`s 5%" in chosen(coded, ["y", "kind"])[0]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
 
 import ivw_longitudinal as ivw
-from tests.cohorts import days, poisson_visits, remedy, said
+from tests.cohorts import days, poisson_visits, remedy, said, visit_data
 
 pytestmark = pytest.mark.slow
 
@@ -166,3 +166,14 @@ def test_any_outcome_model_allows_for_estimated_propensities():
 )
 def test_the_new_components_keep_the_slots_promises(model):
     ivw.testing.check_visit_model(model)
+
+
+def test_smoothing_does_not_undo_treatment_weights():
+    rng, n = np.random.default_rng(0), 300
+    x = rng.normal(size=n)
+    arm = 1 * (rng.random(n) < 1 / (1 + np.exp(-1.2 * x)))
+    who, time = poisson_visits(rng, np.full(n, 2.0), 0, 5)
+    data = visit_data(who, time, 5, x=x[who], arm=arm[who], y=x[who] + rng.normal(0, 0.5, len(who)))
+    table = ivw.Model("y ~ arm", treatment="arm ~ x", uncertainty=None).fit(data).residuals
+    pulls = (table["weight"] * table["residual"] * table["covariate"]).sum("visit")
+    assert abs(pulls).max() < 1e-8 * table["weight"].sum()

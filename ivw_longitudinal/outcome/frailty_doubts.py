@@ -1,0 +1,44 @@
+"""Signs in the visits that a frailty model cannot be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..data.visit_data import VisitData
+from ..errors import warn
+from ..formulas.design import Design
+
+_REGULAR, _UNSEEN = 0.6, 0.1
+
+
+def too_regular(data: VisitData) -> str:
+    """What shows that visits are booked, if anything does."""
+    times, subject = data.times[data.order], data.subject_index[data.order]
+    gaps = np.where(np.diff(subject) == 0, np.diff(times), np.nan)
+    # At random this ratio of successive gaps is uniform, whatever a subject's rate.
+    ratios = abs(np.diff(gaps)) / (gaps[1:] + gaps[:-1])
+    if np.isfinite(ratios).sum() < 50 or (spread := 2 * np.nanmean(ratios)) > _REGULAR:
+        return ""
+    return f"visits seem to be booked: successive gaps vary {spread:.0%} as much as random ones"
+
+
+def too_many_unseen(design: Design, data: VisitData) -> str:
+    """How many are never measured, if that is many."""
+    unseen = np.bincount(design.subject, minlength=data.n_subjects) == 0
+    share = np.average(unseen, weights=data.end - data.entry)
+    words = f"subjects with no {design.name} on record have {share:.0%} of the time at risk"
+    return words if share > _UNSEEN else ""
+
+
+def warn_of_doubts(design: Design, data: VisitData, removed: float, scale: float) -> None:
+    """Warn of booked visits; and of a correction that stands for people who are never seen."""
+    if regular := too_regular(data):
+        warn(
+            f"SharedFrailty assumes that visits come at random, but {regular}. So its frailty may "
+            "be spurious. Prefer AutoIntensity or Augmented."
+        )
+    if (unseen := too_many_unseen(design, data)) and abs(removed) > 0.1 * scale:
+        warn(
+            f"SharedFrailty moves the mean by {-removed:+.2g}, partly by extrapolating from those "
+            f"who come rarely: {unseen}. Report a weighted fit beside it."
+        )
