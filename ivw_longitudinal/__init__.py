@@ -31,6 +31,10 @@ _EXPORTS = {
     "plots.fpca": ["plot_fpca"],
     "plots.functional_form": ["plot_functional_form"],
     "plots.link": ["plot_link"],
+    "plots.means": ["plot_means"],
+    "recipes.analysis": ["Analysis"],
+    "recipes.automatic": ["analyse"],
+    "recipes.pooling": ["pool"],
     "plots.observed": ["plot_observed"],
     "plots.proportionality": ["plot_proportionality"],
     "plots.sensitivity": ["plot_sensitivity"],
@@ -95,6 +99,7 @@ if _TYPE_CHECKING:
     from .plots.fpca import plot_fpca as plot_fpca
     from .plots.functional_form import plot_functional_form as plot_functional_form
     from .plots.link import plot_link as plot_link
+    from .plots.means import plot_means as plot_means
     from .plots.observed import plot_observed as plot_observed
     from .plots.overlap import plot_overlap as plot_overlap
     from .plots.proportionality import plot_proportionality as plot_proportionality
@@ -108,8 +113,11 @@ if _TYPE_CHECKING:
     from .protocols import FittedOutcome as FittedOutcome
     from .protocols import Spread as Spread
     from .protocols import Weighting as Weighting
+    from .recipes.analysis import Analysis as Analysis
+    from .recipes.automatic import analyse as analyse
     from .recipes.comparison import compare as compare
     from .recipes.outputation import outputate as outputate
+    from .recipes.pooling import pool as pool
     from .recipes.sensitivity import sensitivity as sensitivity
     from .recipes.tipping import tipping_point as tipping_point
     from .simulation.cohort import simulate as simulate

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -72,3 +73,14 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
     )
     rest = len(distinct) - most
     return ", ".join(shown) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+_ITEM = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d(?:[\w:+-]|\.\d| \d\d:)*)"""
+_LIST = rf"{_ITEM}(?:, {_ITEM})*(?: and [\d,]+ more)?"
+
+
+def without_ids(message: str) -> str:
+    """A message without the subjects and rows that it lists."""
+    message = re.sub(rf" \(subjects {_LIST}\)|(?<=subjects) \({_LIST}\)", "", message)
+    message = re.sub(rf"\b(subjects|rows|lines|clusters) {_LIST}", r"some \1", message)
+    return re.sub(rf"\bSubjects {_LIST}", "Some subjects", message)

@@ -2,24 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from .files.writing import write_atomically, write_csv
-from .report.layout import Summary
+from .layout import Summary
+from .plots.means import plot_headline
+from .report.headline import headline
 from .report.page import report_html
 from .report.summary import summarise
-from .results import agreement, coefficients, hypotheses, individuals, prediction, storage, support
+from .results import (
+    agreement,
+    checks,
+    coefficients,
+    hypotheses,
+    individuals,
+    means,
+    prediction,
+    storage,
+    support,
+)
 from .results.arviz_adapter import to_arviz
 from .results.labels import each_outcome
 from .results.record import Record
+from .results.sharing import without_subjects
+
+# What users of other packages try first.
+_INSTEAD = {
+    **dict.fromkeys(
+        ("params", "coef", "coef_", "coefs", "bse", "conf_int", "confint", "cov_params"),
+        "fit.coefficients for the curves with their errors, fit.average() for one number for each "
+        "term, or fit.effect(column)",
+    ),
+    **dict.fromkeys(("pvalues", "tvalues"), "fit.tests()"),
+    **dict.fromkeys(("resid", "fittedvalues", "fitted"), "fit.residuals"),
+    "save": "fit.to_netcdf(path)",
+}
 
 
 class Fit:
@@ -208,6 +233,140 @@ class Fit:
             ``estimate``, ``se``, ``lower`` and ``upper`` on ``term``; scalars if `terms` is given.
         """
         return coefficients.average(self._record, start, stop, terms=terms, ci_prob=ci_prob)
+
+    def means(
+        self,
+        by: str | None = None,
+        times: ArrayLike | None = None,
+        *,
+        levels: Sequence[Any] | None = None,
+        window: tuple[float | None, float | None] | bool | None = None,
+        slope: bool = False,
+        ci_prob: float | None = None,
+        simultaneous: bool = False,
+    ) -> xr.Dataset:
+        """Give the mean outcome had everyone in the cohort had each level of a column.
+
+        The cohort's other covariates are taken as fixed. This evaluates the fit's formula, as
+        `predict` does.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column of the outcome formula. By default the one mean of the cohort as it is.
+        times : array, optional
+            By default 101 times across `supported_span`.
+        levels : list, optional
+            By default all of them; or the quartiles of a number with many values.
+        window : (start, stop) or True, optional
+            Give the average over this stretch; with True, over `supported_span`.
+        slope : bool
+            Give the change per unit of time.
+        ci_prob, simultaneous
+            As in `at`.
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``se``, ``lower`` and ``upper`` on that column and ``time``.
+        """
+        request = means.Request(times, levels, window or None, slope, ci_prob, simultaneous)
+        return means.means(self._record, by, request)
+
+    def effect(
+        self,
+        column: str,
+        times: ArrayLike | None = None,
+        scale: str = "difference",
+        *,
+        levels: Sequence[Any] | None = None,
+        reference: Any = None,
+        window: tuple[float | None, float | None] | bool | None = None,
+        slope: bool = False,
+        ci_prob: float | None = None,
+        simultaneous: bool = False,
+    ) -> xr.Dataset:
+        """Compare the `means` at each level of a column with those at a reference.
+
+        Parameters
+        ----------
+        column : str
+            A column of the outcome formula.
+        times : array, optional
+            As in `means`.
+        scale : {"difference", "ratio", "odds_ratio"}
+            Of the standardised means; over a window, of their averages.
+        reference : value, optional
+            By default the first level.
+        levels, window, slope, ci_prob, simultaneous
+            As in `means`.
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``se``, ``lower`` and ``upper`` on (``contrast``, ``time``).
+        """
+        request = means.Request(times, levels, window or None, slope, ci_prob, simultaneous)
+        return means.effect(self._record, column, scale, reference, request)
+
+    def table(
+        self,
+        by: str | None = None,
+        times: ArrayLike | None = None,
+        scale: str = "difference",
+        *,
+        levels: Sequence[Any] | None = None,
+        ci_prob: float | None = None,
+    ) -> pd.DataFrame:
+        """Give the `means` and the `effect` at some times, and averaged, as one tidy table.
+
+        Parameters
+        ----------
+        by, levels, ci_prob
+            As in `means`.
+        times : array, optional
+            By default about five round times in `supported_span`.
+        scale : str
+            As in `effect`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``quantity``, ``level`` and time. An average runs from its ``start`` to
+            its ``stop``; for one time they are equal.
+        """
+        return means.table(self._record, by, scale, means.Request(times, levels, ci_prob=ci_prob))
+
+    def plot(self, by: str | None = None, scale: str = "difference", *, ax: Any = None) -> Any:
+        """Plot the groups' means beside their effect, over `supported_span`.
+
+        Parameters
+        ----------
+        by : str, optional
+            By default the treatment, or the formula's first column with a few values. Without
+            either, the cohort's mean is shown.
+        scale : str
+            As in `effect`.
+        ax : array of Axes or Figure, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        ndarray of Axes
+        """
+        return plot_headline(*headline(self._record, by, scale), ax=ax)
+
+    def checks(self) -> xr.Dataset:
+        """Judge the weights, the visit model, missing outcomes, frailty, support and lack of fit.
+
+        Returns
+        -------
+        Dataset
+            On ``check``: whether it ``passed``, its ``value``, and a ``message`` that says how
+            large any problem is and what to do. One for which ``applies`` is false counts as
+            passed.
+        """
+        return checks.checks(self._record)
 
     def tidy(self, times: ArrayLike | None = None, **options: Any) -> pd.DataFrame:
         """Give the curves as a table, with one row per term and time.
@@ -469,7 +628,7 @@ class Fit:
         return Fit(self._record.select(outcome))
 
     def summary(self) -> Summary:
-        """Summarise the data, each stage, the curves and their tests.
+        """Summarise the checks, means, data, each stage and the curves, over `supported_span`.
 
         Returns
         -------
@@ -479,7 +638,9 @@ class Fit:
         return summarise(self._record)
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write one self-contained HTML page with the results, checks, warnings and settings.
+        """Write one self-contained HTML page with the results, checks and methods.
+
+        It shows no subject ids.
 
         Parameters
         ----------
@@ -511,15 +672,18 @@ class Fit:
         """
         return storage.to_tree(self._record)
 
-    def to_netcdf(self, path: str | PathLike[str]) -> None:
-        """Store the fit, for `load`. The file holds subject ids, times, outcomes and covariates.
+    def to_netcdf(self, path: str | PathLike[str], *, subjects: bool = True) -> None:
+        """Store the fit, for `load`.
 
         Parameters
         ----------
         path : path
             The file to write. It is replaced whole, or not at all.
+        subjects : bool
+            Keep the subjects' ids, times, outcomes, covariates and weights. Without them the fit
+            still gives its curves, tests, means, effects, checks, summary and report.
         """
-        storage.write(self._record, path)
+        storage.write(self._record if subjects else without_subjects(self._record), path)
 
     def to_arviz(self, times: ArrayLike | None = None) -> Any:
         """Give the draws to ArviZ. They are bootstrap draws, not a posterior.
@@ -538,6 +702,12 @@ class Fit:
             Whichever the installed ArviZ uses.
         """
         return to_arviz(coefficients.draws_at(self._record, times))
+
+    if not TYPE_CHECKING:  # which would then accept any name
+
+        def __getattr__(self, name):
+            advice = f" Write {_INSTEAD[name]}." if name in _INSTEAD else ""
+            raise AttributeError(f"'Fit' object has no attribute {name!r}.{advice}")
 
     def __repr__(self) -> str:
         cohort = self._record.cohort

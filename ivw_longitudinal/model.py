@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,11 @@ from .data.visit_data import VisitData
 from .describe import describe
 from .errors import DataError, ModelError
 from .fit import Fit
+from .layout import html_table
 from .outcome.varying import VaryingCoefficient
 from .pipeline.run import run
 from .pipeline.stages import Stages
 from .protocols import OutcomeModel, Tiltable, Uncertainty, VisitModel, WeightStep
-from .report.layout import html_table
 from .results.record import CENSORING, MEASUREMENT, TREATMENT, VISIT, Factor
 from .uncertainty.jackknife import Jackknife
 from .validation import check_fraction, check_times, resolve_seed
@@ -64,8 +64,20 @@ class Model:
     uncertainty: Uncertainty | None = field(default_factory=Jackknife)
     measured: str | VisitModel | None = factor_slot(MEASUREMENT, "'last(y) + age'", Measurement)
     treatment: str | VisitModel | None = factor_slot(TREATMENT, "'arm ~ age + sex'", Propensity)
+    data: InitVar[None] = field(default=None, kw_only=True)  # only to explain the mistake
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, data: Any) -> None:
+        if (
+            data is not None
+            or isinstance(self.visits, VisitData)
+            or (hasattr(self.visits, "columns") and not isinstance(self.visits, VisitModel))
+        ):
+            raise ModelError(
+                "A Model holds no data. Write ivw.Model(formula, visits=...).fit(data), with data "
+                "= "
+                "ivw.VisitData(frame, id=..., time=..., end=...); or ivw.analyse(data, formula)."
+            )
+
         def settle(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 

@@ -71,31 +71,59 @@ def _missing(codes: list[str]) -> Any:
     return {name: [c for n, c in pairs if n == name] for name, _ in pairs} or codes
 
 
-def _fit(options: argparse.Namespace) -> None:
+def _read(options: argparse.Namespace, files: Sequence[Path]) -> ivw.VisitData:
     from ..data.datasets import DATASETS, dataset_path
-    from ..files.writing import write_atomically
-    from ..report.page import curves_png
 
     def located(name: str) -> Any:
         return dataset_path(name) if name in DATASETS and not Path(name).is_file() else name
 
-    model, path, out = _model(options), located(options.file), options.out.expanduser()
+    path = located(options.file)
     options.subjects = options.subjects and located(options.subjects)
     options.events = options.events and [located(name) for name in options.events]
-    files = [out / n for n in ("fit.nc", "coefficients.csv", "coefficients.png", "report.html")]
     for given in filter(None, (path, options.subjects, *(options.events or ()))):
         if Path(given).expanduser().resolve() in [file.resolve() for file in files]:
             raise ivw.StorageError(f"The results would replace {str(given)!r}. Change --out.")
     reading = {name: value for name in READING if (value := vars(options)[name]) is not None}
     if options.missing:
         reading["missing"] = _missing(options.missing)
-    fit = model.fit(ivw.read_visits(path, **reading), options.seed, ci_prob=options.ci_prob)
-    out.mkdir(parents=True, exist_ok=True)
-    fit.to_netcdf(files[0])
+    return ivw.read_visits(path, **reading)
+
+
+def _fit(options: argparse.Namespace, files: Sequence[Path]) -> tuple[ivw.Fit, Any]:
+    from ..files.writing import write_atomically
+    from ..report.page import curves_png, report_html
+
+    fit = _model(options).fit(_read(options, files), options.seed, ci_prob=options.ci_prob)
+    files[0].parent.mkdir(parents=True, exist_ok=True)
     fit.to_csv(files[1])
-    write_atomically(files[2], curves_png(fit._record))
-    fit.report(files[3])
-    print(fit.summary())
+    write_atomically(files[2], picture := curves_png(fit._record))
+    write_atomically(files[3], report_html(fit._record, curves=picture).encode())
+    return fit, fit.summary()
+
+
+def _analyse(options: argparse.Namespace, files: Sequence[Path]) -> tuple[ivw.Fit, Any]:
+    from ..files.writing import write_atomically, write_csv
+    from ..report.page import png
+    from ..results.groups import grouping_column
+
+    names = ("dropout", "treatment", "history", "family", "seed", "ci_prob")
+    settings = {name: vars(options)[name] for name in names}
+    analysis = ivw.analyse(_read(options, files), options.outcome, n_jobs=options.jobs, **settings)
+    fit = analysis.fit
+    files[0].parent.mkdir(parents=True, exist_ok=True)
+    analysis.report(files[3])
+    write_csv(files[1], fit.table(grouping_column(fit._record)))
+    write_atomically(files[2], png(fit.plot))
+    return fit, analysis.summary()
+
+
+def _run(options: argparse.Namespace) -> None:
+    work, kind = (_fit, "coefficients") if options.command == "fit" else (_analyse, "means")
+    out = options.out.expanduser()
+    files = [out / name for name in ("fit.nc", f"{kind}.csv", f"{kind}.png", "report.html")]
+    fit, summary = work(options, files)
+    fit.to_netcdf(files[0], subjects=not options.no_subjects)
+    print(summary)
     print(f"Wrote {', '.join(file.name for file in files)} in {out}", flush=True)
 
 
@@ -118,7 +146,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ivw.IVWWarning)  # the summary lists them
-            _fit(options)
+            _run(options)
     except BrokenPipeError:  # the reader has left, and the files are written
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ivw.IVWError, OSError) as error:

@@ -25,6 +25,10 @@ READING = (
     *("missing", "duplicates", "min_gap", "encoding", "sep", "decimal", "sheet"),
     *("long", "where", "recorded_in", "cluster", "events", "outside", "window"),
 )
+_FAMILIES = ("gaussian", "binomial", "poisson", "gamma")
+_ANALYSE = """example:
+  ivw analyse pbcseq --id id --time day --end futime --outcome "log(bili) ~ trt + age" --out out
+"""
 _EXAMPLE = """example:
   ivw fit pbcseq --id id --time day --end futime --outcome "log(bili) ~ age + sex" \\
       --visits "last(log(bili)) + age + sex" --out out
@@ -101,7 +105,7 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--stabilize", action="store_true", help="stabilise visit and censoring weights in time")
     add("--truncate", type=float, metavar="QUANTILE", help="cap the weights, such as at 0.99")
     add("--estimator", choices=ESTIMATORS, default="weighted", help="default: weighted")
-    add("--family", choices=("gaussian", "binomial", "poisson", "gamma"), default="gaussian")
+    add("--family", choices=_FAMILIES, default="gaussian")
     add("--n-basis", type=int, metavar="N", help="the number of B-splines in each curve")
     add(
         "--knots", choices=("equal", "quantile"), help="by default drawn toward the data under auto"
@@ -109,31 +113,48 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--smoothing", type=_number_or_text, default="auto", help="auto, cv, gcv or a number")
     add("--uncertainty", choices=UNCERTAINTY, default="jackknife", help="default: jackknife")
     add("--draws", type=int, metavar="N", help="for the multiplier or subject bootstrap")
-    add("--ci-prob", type=float, default=0.95, metavar="LEVEL", help="default: 0.95")
-    add("--seed", type=int, default=0, help="default: 0")
+
+
+def _add_analysis_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("analysis").add_argument
+    add("--outcome", required=True, metavar="FORMULA", help="such as 'log(bili) ~ trt + age'")
+    add("--dropout", "--event", metavar="EXPRESSION", help="true for those who left: 'status > 0'")
+    add("--treatment", metavar="FORMULA", help="if it was not randomised: 'arm ~ age + sex'")
+    add("--history", nargs="+", default=(), metavar="COLUMN", help="what else may bring people in")
+    add("--family", choices=_FAMILIES, help="by default binomial for 0 and 1, or else gaussian")
+    add("--jobs", type=int, metavar="N", help="worker processes, or -1 for all")
 
 
 def make_parser() -> argparse.ArgumentParser:
     """The parser of the whole command."""
     parser = argparse.ArgumentParser(prog="ivw", description=ivw.__doc__)
     parser.add_argument("--version", action="version", version=f"ivw {ivw.__version__}")
-    fit = parser.add_subparsers(dest="command", required=True).add_parser(
-        "fit",
-        help="fit a model to a file",
-        usage="ivw fit FILE --id COLUMN --time COLUMN --end COLUMN --outcome FORMULA "
-        "--visits FORMULA --out DIR [options]",
-        description="Fit time-varying effects, print a summary, and write the results.",
-        epilog=_EXAMPLE,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,  # or a later option could break a shortened one
-    )
-    fit.add_argument(
-        "--out",
-        required=True,
-        type=Path,
-        metavar="DIR",
-        help="for fit.nc, coefficients.csv, coefficients.png and report.html",
-    )
-    _add_data_options(fit)
-    _add_model_options(fit)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose, usage, example, add_options in (
+        ("analyse", "the whole analysis, with sound defaults", "", _ANALYSE, _add_analysis_options),
+        ("fit", "fit one model of your choice", "--visits FORMULA ", _EXAMPLE, _add_model_options),
+    ):
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            usage=f"ivw {name} FILE --id COLUMN --time COLUMN --end COLUMN --outcome FORMULA "
+            f"{usage}--out DIR [options]",
+            description=f"{purpose.capitalize()}. It prints a summary, and writes the results.",
+            epilog=example,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # or a later option could break a shortened one
+        )
+        add = command.add_argument
+        add(
+            "--out",
+            required=True,
+            type=Path,
+            metavar="DIR",
+            help="for report.html, fit.nc and more",
+        )
+        add("--no-subjects", action="store_true", help="keep subject-level data out of fit.nc")
+        add("--ci-prob", type=float, default=0.95, metavar="LEVEL", help="default: 0.95")
+        add("--seed", type=int, default=0, help="default: 0")
+        _add_data_options(command)
+        add_options(command)
     return parser

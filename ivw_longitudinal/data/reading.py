@@ -48,6 +48,11 @@ def read_visits(
     -------
     VisitData
     """
+    if not isinstance(path, str | PathLike):
+        raise DataError(
+            f"read_visits takes the path of a file, not a {type(path).__name__}. For a table in "
+            f"memory, write ivw.VisitData(frame, id={id!r}, time={time!r}, end=...)."
+        )
     form = {"missing": missing, "encoding": encoding, "sep": sep, "decimal": decimal}
     visits = read_table(path, [id, time], sheet=sheet, **form)
     if isinstance(subjects, str | PathLike):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import DataError, collect_warnings, warn
@@ -16,14 +17,18 @@ from ..files.labels import Labels
 from ..files.names import find_column
 from ..files.table import Table
 from ..files.values import clean_table
+from ..layout import Summary
 from ..numerics.solves import runs_of, subject_offsets
 from ..validation import check_choice, check_positive
-from .events import Records, attach_events
+from .events import attach_events
 from .follow_up import resolve_follow_up, window_limits
+from .irregularity import Visits, irregularity
 from .repeats import outcome_of, settle_repeats, too_soon
 from .selection import select_rows
 from .subjects import SubjectRows
+from .summary import summarise_data
 from .wide import reshape_advice
+from .window import trim
 
 
 class VisitData:
@@ -198,7 +203,7 @@ class VisitData:
             self._rows = self._rows.with_first_rows(self.order)
             self._thin(duplicates, min_gap)
             if window is not None or outside == "trim":
-                self._trim(limits)
+                trim(self, limits)
             for records in self.records:
                 late = records.times > self.end[records.rows.index]
                 self._count("events after the time at risk", late & (not records.visits))
@@ -279,6 +284,50 @@ class VisitData:
             f"{self.span[0]:g} to {self.span[1]:g}"
         )
 
+    def summary(self, by: Any = None, schedule: ArrayLike | None = None) -> Summary:
+        """Summarise the follow-up, visits, gaps, subjects never measured, and irregularity.
+
+        Parameters
+        ----------
+        by : str, optional
+            A baseline column whose groups are shown side by side.
+        schedule : array, optional
+            As in `irregularity`.
+
+        Returns
+        -------
+        Summary
+            As from `Fit.summary`.
+        """
+        return summarise_data(self, self._visits(), by, schedule)
+
+    def irregularity(
+        self, sets: int = 50, schedule: ArrayLike | None = None, *, followed_only: bool = False
+    ) -> xr.Dataset:
+        """Measure how far the visits are from repeated measures, after Lokku and others (2020).
+
+        Parameters
+        ----------
+        sets : int
+            The number of sets of bins. Set k has k bins in which as many visits are expected.
+        schedule : array, optional
+            The planned times. Set k then has a window around each, of k / (2 × sets) of the gap
+            before it on either side.
+        followed_only : bool
+            Count in each bin only the subjects followed throughout it. IrregLong counts all.
+
+        Returns
+        -------
+        Dataset
+            The mean shares of subjects with ``none``, ``one`` and ``several`` visits in a bin, on
+            ``set``; the ``area`` under the first against the last, which is 0 for repeated measures
+            and 0.25 for a Poisson process; and an ``index`` that takes those to 0 and 100.
+        """
+        return irregularity(self._visits(), sets, schedule, followed_only)
+
+    def _visits(self) -> Visits:
+        return Visits(self.subject_index[self.order], self.times[self.order], self.entry, self.end)
+
     def column(self, name: Any, *, checked: bool = True) -> pd.Series:
         """Get a column's value at each visit.
 
@@ -352,41 +401,6 @@ class VisitData:
         new.cluster_index, new.clusters = np.arange(len(chosen)), new.ids
         new._take_subjects(chosen)
         return new
-
-    def _trim(self, window: tuple[float, float]) -> None:
-        """Keep the visits at risk in the window. Earlier ones supply history."""
-        (start, stop), subject = window, self.subject_index
-        entry, end = np.maximum(self.entry, start), np.minimum(self.end, stop)
-        early = (self.times < entry[subject]) | ((self.times == start) & ~self.is_baseline)
-        late = ~early & (self.times > end[subject])
-        stays = (end > entry) | ((end == entry) & (entry == self.entry))
-        if not (inside := ~early & ~late & stays[subject]).any():
-            raise DataError(
-                f"No visit lies within the time at risk (window={self.settings['window']!r}). "
-                f"The visits run from {self.times.min():g} to {self.times.max():g}, in "
-                f"{self.time_label}."
-            )
-        if np.isfinite(stop) and stop > 20 * self.end.max() > 0:
-            warn(
-                f"The window stops at {stop:g}, but follow-up at {self.end.max():g}. Give it in "
-                f"{self.time_label}."
-            )
-        self.cut_short = self.cut_short | (end < self.end)
-        self.entry, self.end = entry, end
-        if not inside.all():
-            self._rows = self._rows.remembering_constants()
-            if len(before := np.flatnonzero(early)):
-                self.records.insert(
-                    0, Records.sorted(self._rows.take(before), self.times[before], True)
-                )
-            self._count("before the time at risk (used as history only)", early & stays[subject])
-            self._count("after the time at risk", late & stays[subject])
-            self._count("of subjects who are never at risk in the window", ~stays[subject])
-            self._rearrange(np.flatnonzero(inside))
-        if not stays.all():
-            self.notes.append(f"{(~stays).sum():,} subjects are never at risk in the window.")
-            self._rows = self._rows.of_subjects(stays)
-            self._take_subjects(np.flatnonzero(stays))
 
     def _take_subjects(self, chosen: NDArray[Any]) -> None:
         self.entry, self.end, self.cut_short = (

@@ -51,15 +51,14 @@ class Prior:
 class Smoother:
     """The prior, a rougher one for a pilot, the working covariance Σ, and G Σ⁻¹.
 
-    If `anchored`, the lines that the prior leaves free solve the plain equations. Σ⁻¹ plays down
-    heavily weighted subjects, which would otherwise undo part of the weighting.
+    `plain_mixing` is that last, were the rows independent.
     """
 
     prior: Prior
     pilot: Prior
     noise: Array
     mixing: Array
-    anchored: bool
+    plain_mixing: Array
 
 
 def _first_fit(equations: NormalEquations, polynomial: Array) -> Array:
@@ -82,11 +81,11 @@ def _first_fit(equations: NormalEquations, polynomial: Array) -> Array:
 
 
 def choose_smoother(
-    equations: NormalEquations, derivative: int, tied: Array, bulk: float, anchored: bool
+    equations: NormalEquations, derivative: int, tied: Array, bulk: float
 ) -> Smoother:
     """Average over each term's priors, given what the others' leave uncertain."""
     family = CurvaturePriors(equations.rows.space, derivative, bulk)
-    noise = score_covariance(equations, _first_fit(equations, family.polynomial), bulk)
+    noise, plain = score_covariance(equations, _first_fit(equations, family.polynomial), bulk)
     mixing, varying = equations.gram @ precision_of(noise), np.flatnonzero(equations.varying)
     precision, pull = mixing @ equations.gram, mixing @ equations.rhs
     free = [
@@ -107,7 +106,8 @@ def choose_smoother(
             left = precision[own, own] - through[own] @ across[own].T + back @ through[own, mine].T
             felt = pull[own] - across[own] @ mean + back @ mean[mine]
             roots[j], rougher[j] = family.average((left + left.T) / 2, felt, free[j])
-    return Smoother(Prior.of(free, roots), Prior.of(free, rougher), noise, mixing, anchored)
+    priors = Prior.of(free, roots), Prior.of(free, rougher)
+    return Smoother(*priors, noise, mixing, equations.gram @ precision_of(plain))
 
 
 class AdaptiveSolution(Solution):
@@ -124,12 +124,12 @@ class AdaptiveSolution(Solution):
         # Were θ = columns × u, the estimate would miss it by this times u.
         self._bias = -through * prior.penalised
         self._free = prior.columns[:, ~prior.penalised]
-        # Smoothing moves nothing in the free directions.
-        across = (equations.gram if smoother.anchored else self._precision) @ self._free
-        inverse = self._free @ np.linalg.inv(self._free.T @ across)
-        self._rest = np.eye(len(gain)) - inverse @ across.T
-        if smoother.anchored:
-            gain, self._bias = self._rest @ gain + inverse @ self._free.T, self._rest @ self._bias
+        # The free lines are fitted as if rows were independent. The whole of Σ⁻¹ plays down heavy
+        # subjects and carries leavers forward, which would undo weights and change the estimand.
+        across = self._free.T @ smoother.plain_mixing
+        lines = self._free @ np.linalg.solve(across @ equations.gram @ self._free, across)
+        self._rest = np.eye(len(gain)) - lines @ equations.gram
+        gain, self._bias = self._rest @ gain + lines, self._rest @ self._bias
         super().__init__(equations, gain, gain @ equations.rhs)
 
     def _solve(self, grams: Array, scores: Array) -> Array:

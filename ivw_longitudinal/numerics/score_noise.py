@@ -39,8 +39,11 @@ def _variance_over_time(equations: NormalEquations, theta: Array) -> Array:
     return np.exp(np.interp(time, middle, logs) * max(0, 1 - chance / max(logs @ logs, 1e-12)))
 
 
-def score_covariance(equations: NormalEquations, theta: Array, bulk: float) -> Array:
-    """The mixture of independent noise and subjects' own curves that best fits the scores."""
+def score_covariance(equations: NormalEquations, theta: Array, bulk: float) -> tuple[Array, Array]:
+    """The mixture of independent noise and subjects' own curves that best fits the scores.
+
+    Also gives the first of those parts alone.
+    """
     scores, parts = equations.scores(theta), [equations.gram]
     observed = scores.T @ scores
     if equations.independent:
@@ -64,4 +67,4 @@ def score_covariance(equations: NormalEquations, theta: Array, bulk: float) -> A
         if not round_:
             floor = max(0.02 * target[0] / gram[0, 0], 1e-24 * np.max(theta**2), 1e-250)
         sizes[0] = max(sizes[0], floor)
-    return np.tensordot(sizes, stack, 1)
+    return np.tensordot(sizes, stack, 1), stack[0]

@@ -148,9 +148,8 @@ class CurveFitter:
             min(self.basis.derivative, space.order - 1),
             self.bulk(space.span),
         )
-        weighted = bool(np.ptp(self.weight[self.weight > 0]) > 1e-9 * self.weight.max())
         return self.under(
-            choose_smoother(equations, derivative, self.design.spec.tied, bulk, weighted), equations
+            choose_smoother(equations, derivative, self.design.spec.tied, bulk), equations
         )
 
     def under(self, smoother: Smoother, equations: NormalEquations) -> Smoothed:

@@ -22,6 +22,7 @@ from ..links import as_link, inverse_of
 from ..numerics import Array
 from ..protocols import FittedOutcome, Weighting
 from ..results.record import Cohort, Components, Outcome, Parameters, Settings, Table, Tables
+from ..results.support import seen_table
 from ..weights.checks import check_weights
 from .stages import Weighted, Weights
 from .uncertainty import Errors
@@ -129,6 +130,7 @@ def tables_of(data: VisitData, results: Sequence[Weighted]) -> Tables:
         values = np.ones(data.n_visits) if weights.final is None else weights.final.values
         tables[f"outcome_model_{key}"] = xr.Dataset() if fit.dataset is None else fit.dataset
         tables[f"covariates_{key}"] = partial(_covariates, data, fit.design)
+        tables[f"seen_{key}"] = partial(_seen, fit, values)
         tables[f"residuals_{key}"] = partial(_residuals, data, fit, values)
     return Tables(tables)
 
@@ -156,6 +158,12 @@ def _subjects(data: VisitData) -> xr.Dataset:
         {"entry": ("subject", data.entry), "end": ("subject", data.end), **cluster},
         {"subject": data.ids.to_numpy()},
     )
+
+
+def _seen(fit: FittedOutcome, weights: Array) -> xr.Dataset:
+    design = fit.design
+    used = (weights[design.rows] if fit.own_weights is None else fit.own_weights) > 0
+    return seen_table(design.subject[used], design.time[used], design.n_subjects)
 
 
 def _covariates(data: VisitData, design: Design) -> xr.Dataset:

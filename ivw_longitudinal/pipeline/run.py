@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import xarray as xr
@@ -16,10 +15,12 @@ from ..outcome.varying import VaryingCoefficient
 from ..parallel import single_threaded
 from ..protocols import OutcomeModel, Uncertainty
 from ..results.coefficients import at
-from ..results.record import VISIT, Record
+from ..results.record import VISIT, Record, Table
+from ..results.standardising import columns_of, profile, profile_name
 from ..uncertainty.jackknife import Jackknife
 from .excess import check_excess
 from .missing import check_missing
+from .omitted import check_omitted
 from .recording import cohort_of, outcomes_of, parameters_of, settings_of, tables_of
 from .stages import Stages, fit_stages, review_weights
 from .support import check_support
@@ -40,14 +41,16 @@ def run(
     """Fit every stage."""
     with single_threaded(), collect_warnings() as messages:
         results = fit_stages(stages, data)
-        fits, weights, checks = [result.fit for result in results], results[0].weights, {}
+        fits, weights = [result.fit for result in results], results[0].weights
+        checks: dict[str, Table] = {}
         for key, result in enumerate(results):
             review_weights(result.weights, result.fit.design, data)
-            check_support(result.fit, result.weights.final, data)
+            checks[f"thin_{key}"] = check_support(result.fit, result.weights.final, data)
             checks[f"missingness_{key}"] = check_missing(result, data)
             # Under a tilt the weights are wrong on purpose.
             if not getattr(stages.factors.get(VISIT), "phi", 0):
                 checks[f"excess_{key}"] = check_excess(result, data)
+                checks[f"omitted_{key}"] = partial(check_omitted, result, data)
         errors = None
         if method is not None:
             errors = quantify(method, joint_estimate(stages, data, results), fits, seed)
@@ -70,10 +73,14 @@ def run(
         parameters=parameters,
         tables=tables_of(data, results).replace(**checks),
     )
-    if not record.weighted:
-        return record
-    unweighted = partial(_unweighted, record, stages.outcomes, data)
-    return replace(record, tables=record.tables.replace(unweighted=unweighted))
+    later: dict[str, Table] = {}
+    for one in map(record.select, record.names):
+        later |= {
+            profile_name(one, by): partial(profile, one, by) for by in (None, *columns_of(one))
+        }
+    if record.weighted:
+        later["unweighted"] = partial(_unweighted, record, stages.outcomes, data)
+    return record.with_tables(**later)
 
 
 def _unweighted(

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..data.visit_data import VisitData
-from ..errors import listing, warn
+from ..errors import collect_warnings, listing, warn, without_ids
 from ..formulas.design import Design
 from ..formulas.history import late_entries
 from ..links import inverse_of
@@ -20,15 +21,21 @@ from ..protocols import FittedOutcome, Weighting
 _FEW_SUBJECTS, _FEW_IN_LEVEL, _FEW_CLUSTERS = 10, 5, 3
 
 
-def check_support(fit: FittedOutcome, weights: Weighting | None, data: VisitData) -> None:
-    """Warn of thin stretches of time, thin levels and terms, and entry visits that differ."""
+def check_support(fit: FittedOutcome, weights: Weighting | None, data: VisitData) -> xr.Dataset:
+    """Warn of thin stretches of time, thin levels and terms, and entry visits that differ.
+
+    The result keeps what was said of levels and terms.
+    """
     design = fit.design
     weight = np.ones(len(design.y)) if weights is None else weights.values[design.rows]
     weight = weight if fit.own_weights is None else fit.own_weights
     used = weight > 0
     reach = _warn_if_sparse(design, used, data)
-    if not _warn_of_levels(design, used, reach, data):
-        _warn_of_leverage(design, weight, data)
+    with collect_warnings() as thin:
+        if not _warn_of_levels(design, used, reach, data):
+            _warn_of_leverage(design, weight, data)
+    for message in thin:
+        warn(message)
     _warn_of_entry_visits(fit, weight, data)
     _warn_of_swings(fit, weight, reach, data)
     cut = not data.is_baseline.any() and data.span[0] and any(r.visits for r in data.records)
@@ -38,6 +45,7 @@ def check_support(fit: FittedOutcome, weights: Weighting | None, data: VisitData
             "most subjects do not enter then. To tie it at time 0, set window=(0, None), or "
             "origin='entry'."
         )
+    return xr.Dataset(attrs={"faults": " ".join(map(without_ids, thin))})
 
 
 def _reach(design: Design, rows: Array, enough: int) -> tuple[int, int, float, float]:

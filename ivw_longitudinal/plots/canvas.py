@@ -86,18 +86,48 @@ def legend(axes: Array, ax: Any, handles: Mapping[Any, Any], title: str | None =
 
 def time_label(data: xr.Dataset) -> str:
     """The user's name for time."""
-    return str(data.attrs.get("time_label") or data["time"].attrs.get("long_name", "time"))
+    name = str(data.attrs.get("time_label") or data["time"].attrs.get("long_name", "time"))
+    return name + " (where the data suffice)" * bool(data.attrs.get("cut"))
+
+
+def where_supported(curves: xr.Dataset, coords: Coords) -> xr.Dataset:
+    """Curves on a default grid, cut to what the data support unless times are chosen."""
+    if "time" in (coords or {}) or "supported" not in curves.attrs:
+        return curves
+    (start, stop), time = curves.attrs["supported"], curves["time"].values
+    inside = (time >= start) & (time <= stop)
+    return (
+        curves if inside.all() or inside.sum() < 2 else curves.isel(time=inside).assign_attrs(cut=1)
+    )
+
+
+def as_ratio_axis(ax: Any) -> None:
+    """A log axis with plain numbers, on which a half and a double are as far from 1."""
+    from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullLocator
+
+    class Ratios(Locator):
+        def __call__(self) -> Any:
+            low, high = sorted(ax.get_ylim())
+            if high < 4 * low:
+                return np.maximum(MaxNLocator(6).tick_values(low, high), low / 2)
+            decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+            if high > 300 * low:
+                return decades[:: 1 + len(decades) // 8]
+            return np.outer(decades, [1, 2, 5]).ravel()
+
+    ax.set_yscale("log")
+    ax.yaxis.set(major_locator=Ratios(), minor_locator=NullLocator())
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
 def show_at_risk(ax: Any, data: xr.Dataset) -> None:
-    """Write the number of subjects at risk along the top."""
+    """Write along the top how many subjects have an outcome still to come, or are at risk."""
     if "at_risk" in data.coords:
+        name = "contributing" if "contributing" in data.coords else "at_risk"
         picks = np.unique(np.linspace(0, data.sizes["time"] - 1, 5).round().astype(int))
         top = ax.secondary_xaxis("top")
-        top.set_xticks(
-            data["time"].values[picks], [f"{n:,}" for n in data["at_risk"].values[picks]]
-        )
-        top.set_xlabel("subjects at risk", fontsize=8, color=GREY, labelpad=2)
+        top.set_xticks(data["time"].values[picks], [f"{n:,}" for n in data[name].values[picks]])
+        top.set_xlabel(f"subjects {name.replace('_', ' ')}", fontsize=8, color=GREY, labelpad=2)
         top.tick_params(labelsize=8, colors=GREY, length=2, pad=1)
         top.spines[:].set_visible(False)
 
@@ -112,6 +142,17 @@ def draw_curve(ax: Any, curve: xr.Dataset, alpha: float = 0.18, **line: Any) -> 
     return ax.plot(
         time, curve["estimate"].values, lw=1.8, marker="o" if len(time) < 8 else "", **line
     )[0]
+
+
+def draw_curves(ax: Any, curves: Mapping[int, xr.Dataset]) -> dict[int, Any]:
+    """Several series, by their numbers. Bands pale as they multiply, and get thin edges."""
+    handles = {}
+    for k, curve in curves.items():
+        if len(curves) > 1 and "lower" in curve:
+            edges = np.column_stack([curve["lower"].values, curve["upper"].values])
+            ax.plot(curve["time"].values, edges, lw=0.6, alpha=0.7, **style(k))
+        handles[k] = draw_curve(ax, curve, 0.18 / len(curves) ** 0.8, **style(k))
+    return handles
 
 
 def chosen(available: Sequence[Any], var_names: Names) -> list[Any]:
@@ -200,5 +241,7 @@ def term_panels(curves: Sequence[xr.Dataset], ax: Any) -> tuple[Array, list[dict
         label(panel, key["term"], time_label(first), lead + quantity)
         if not intercept:
             panel.axhline(float(ratio), color=GREY, lw=0.8)
+        if ratio:
+            as_ratio_axis(panel)
         show_at_risk(panel, first)
     return axes, keys

@@ -10,7 +10,17 @@ import xarray as xr
 
 from ..errors import ModelError
 from ..numerics import Array
-from .canvas import Coords, Names, at_level, chosen, draw_curve, legend, select, style, term_panels
+from .canvas import (
+    Coords,
+    Names,
+    at_level,
+    chosen,
+    draw_curves,
+    legend,
+    select,
+    term_panels,
+    where_supported,
+)
 
 
 def plot_coefficients(
@@ -28,11 +38,12 @@ def plot_coefficients(
     Parameters
     ----------
     fits : Fit, Dataset, or a dict of them
-        A Dataset comes from `Fit.at` or `compare`.
+        A Dataset comes from `Fit.at`, `Fit.contrast` or `compare`.
     var_names : str or list of str, optional
         The terms to show. ``"~name"`` leaves one out.
     coords : dict, optional
-        Labels or slices to keep, by dimension, such as ``{"time": slice(0, 3000)}``.
+        Labels or slices to keep, by dimension, such as ``{"time": slice(0, 3000)}``. By
+        default time runs over the stretch that the data support; ``slice(None)`` shows it all.
     ci_prob : float, optional
         The level of the intervals. By default the fit's.
     ax : Axes, array of Axes or Figure, optional
@@ -47,12 +58,16 @@ def plot_coefficients(
 
     def curves_of(fit: Any) -> xr.Dataset:
         if not isinstance(fit, xr.Dataset):
-            return fit.at(
-                _times(fit, coords), ci_prob=ci_prob, simultaneous=simultaneous, scale=scale
-            )
+            times = _times(fit, coords, supported)
+            found = fit.at(times, ci_prob=ci_prob, simultaneous=simultaneous, scale=scale)
+            return found.assign_attrs(cut=int(times is not None and "time" not in (coords or {})))
         if simultaneous or scale != "link":
             raise ModelError("With a Dataset, set simultaneous and scale when making it.")
-        return at_level(fit, ci_prob)
+        if "term" not in fit.dims and "contrast" in fit.attrs:
+            fit = fit.expand_dims(term=[fit.attrs["contrast"]])
+        if "term" not in fit.dims:
+            raise ModelError("This Dataset has no terms. For means or effects, use plot_means.")
+        return where_supported(at_level(fit, ci_prob), coords)
 
     if isinstance(fits, xr.Dataset) and "model" in fits.dims:
         fits = {name: fits.sel(model=name) for name in fits["model"].values.tolist()}
@@ -61,6 +76,8 @@ def plot_coefficients(
         if isinstance(fits, Mapping) and not isinstance(fits, xr.Dataset)
         else {None: fits}
     )
+    spans = [fit.supported_span for fit in named.values() if not isinstance(fit, xr.Dataset)]
+    supported = slice(min(s[0] for s in spans), max(s[1] for s in spans)) if spans else None
     coords = dict(coords or {})
     curves = {
         name: curves_of(named[name]) for name in chosen(list(named), coords.pop("model", None))
@@ -74,26 +91,28 @@ def plot_coefficients(
         for name, part in curves.items()
     }
     axes, keys = term_panels(list(curves.values()), ax)
-    handles = {}
+    handles: dict[Any, Any] = {}
     for panel, key in zip(axes, keys, strict=True):
-        for k, (name, part) in enumerate(curves.items()):
-            if key["term"] in part["term"]:
-                handles[name] = draw_curve(panel, part.sel(key), **style(k))
-        _zoom(panel, [part.sel(key) for part in curves.values() if key["term"] in part["term"]])
+        parts = {k: c.sel(key) for k, c in enumerate(curves.values()) if key["term"] in c["term"]}
+        handles |= {list(curves)[k]: line for k, line in draw_curves(panel, parts).items()}
+        _zoom(panel, list(parts.values()))
     if None not in named:
         legend(axes, ax, handles)
     return axes
 
 
-def _times(fit: Any, coords: Coords) -> Array | None:
-    """A full grid over a slice of time, if that would leave few of the fit's own times."""
-    window, (low, high) = (coords or {}).get("time"), fit.span
+def _times(fit: Any, coords: Coords, supported: slice | None) -> Array | None:
+    """A full grid over the supported stretch, or over a slice that holds few of the fit's times."""
+    window, (low, high) = (coords or {}).get("time", supported), fit.span
     if not isinstance(window, slice):
         return None
     low = low if window.start is None else max(low, window.start)
     high = high if window.stop is None else min(high, window.stop)
     grid = fit.coefficients["time"].values
-    few = ((grid >= low) & (grid <= high)).sum() < 30
+    inside = (grid >= low) & (grid <= high)
+    few = inside.sum() < 30
+    if window is supported:
+        low, high, few = max(low, grid.min()), min(high, grid.max()), not inside.all()
     return np.linspace(low, high, 101) if low < high and few else None
 
 
@@ -107,6 +126,6 @@ def _zoom(panel: Any, curves: list[xr.Dataset]) -> None:
         shown += [curve[limit].values[many] for limit in ("lower", "upper")]
     values = np.concatenate(shown)
     low, high, (bottom, top) = values.min(), values.max(), panel.get_ylim()
-    if 0 < 2 * (high - low) < top - bottom:
+    if panel.get_yscale() == "linear" and 0 < 2 * (high - low) < top - bottom:
         margin = (high - low) / 4
         panel.set_ylim(max(bottom, low - margin), min(top, high + margin))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..errors import ModelError
 from ..numerics import Array
 from .canvas import Coords, Names, label, panels, select
-from .residuals import checks_of, draw_residuals, finish
+from .residuals import checks_of, draw_residuals, finish, many_valued
 
 
 def plot_functional_form(
@@ -18,6 +19,8 @@ def plot_functional_form(
     ax: Any = None,
 ) -> Array:
     """Plot martingale residuals against each Cox term. A pattern suggests another transform.
+
+    Terms with two values have no form, and are shown only if named.
 
     Parameters
     ----------
@@ -31,6 +34,10 @@ def plot_functional_form(
     ndarray of Axes
     """
     checks = select(checks_of(source), coords, "term", var_names)
+    if var_names is None and "term" not in (coords or {}):
+        checks = checks.sel(term=many_valued(checks))
+        if not checks.sizes["term"]:
+            raise ModelError("Every term has just two values, so none has a form to check.")
     axes, handles = panels(checks.sizes["term"], ax), []
     for panel, term in zip(axes, checks["term"].values, strict=True):
         values = checks["covariate"].sel(term=term).values

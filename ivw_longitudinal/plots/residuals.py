@@ -19,6 +19,12 @@ def checks_of(source: Any) -> xr.Dataset:
     return source if isinstance(source, xr.Dataset) else source.check_visit_model()
 
 
+def many_valued(checks: xr.Dataset) -> list[str]:
+    """The terms that have more than two values."""
+    terms = zip(checks["term"].values.tolist(), checks["covariate"].values, strict=True)
+    return [term for term, x in terms if ((x > x.min()) & (x < x.max())).any()]
+
+
 def draw_residuals(
     ax: Any, x: Array, y: Array, ci_prob: float, expected: float = 0.0
 ) -> dict[str, Any]:

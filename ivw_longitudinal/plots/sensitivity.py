@@ -9,7 +9,18 @@ import xarray as xr
 
 from ..errors import ModelError
 from ..numerics import Array
-from .canvas import Coords, Names, at_level, draw_curve, label, legend, panels, select, term_panels
+from .canvas import (
+    Coords,
+    Names,
+    at_level,
+    draw_curve,
+    label,
+    legend,
+    panels,
+    select,
+    term_panels,
+    where_supported,
+)
 
 
 def plot_sensitivity(
@@ -37,9 +48,15 @@ def plot_sensitivity(
     """
     from matplotlib import colormaps
 
-    if curves.attrs.get("by"):
-        return _by_level(select(curves, coords, "term", var_names), ax)
-    curves = select(at_level(curves, ci_prob), coords, "term", var_names).sortby("phi")
+    curves = select(where_supported(at_level(curves, ci_prob), coords), coords, "term", var_names)
+    whose = ""
+    if by := curves.attrs.get("by"):
+        dims = [str(dim) for dim in curves["average"].dims if str(dim).startswith("phi_")]
+        free, *rest = sorted(dims, key=lambda dim: curves.sizes[dim] == 1)
+        if any(curves.sizes[dim] > 1 for dim in rest):
+            return _by_level(curves, ax)
+        curves, whose = curves.squeeze(rest).rename({free: "phi"}), f" where {by} = {free[4:]}"
+    curves = curves.sortby("phi")
     phis = curves["phi"].values
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(phis)))
     axes, keys = term_panels([curves], ax)
@@ -55,7 +72,7 @@ def plot_sensitivity(
         axes,
         ax,
         handles,
-        f"φ: log intensity ratio per {curves.attrs.get('per', 'unit')} of the current "
+        f"φ{whose}: log intensity ratio per {curves.attrs.get('per', 'unit')} of the current "
         f"{curves.attrs['current']}",
     )
     return axes

@@ -36,6 +36,7 @@ def plot_visits(
     coords: Coords = None,
     ci_prob: float = 0.95,
     ax: Any = None,
+    show_ids: bool = True,
 ) -> Array:
     """Plot the visit times of some subjects, and the visits so far among everyone at risk.
 
@@ -51,6 +52,8 @@ def plot_visits(
         The share of subjects whose count the band holds.
     ax
         As in `plot_coefficients`.
+    show_ids : bool
+        Label the subjects.
 
     Returns
     -------
@@ -84,6 +87,8 @@ def plot_visits(
                 own = time[code == subject]
                 panel.plot(own, np.full(len(own), row), "o", ms=3, color=COLOURS[0])
             panel.set_yticks(range(len(shown)), [text(ids[k]) for k in shown], fontsize=7)
+            if not show_ids:
+                panel.set_yticks([])
             label(panel, "Visits and time at risk", unit, "subject")
         else:
             counts = [

@@ -48,4 +48,6 @@ def compare(fits: Mapping[str, Fit], times: ArrayLike | None = None, **options: 
     curves = [fit.at(grid, **options).sel(term=shared) for fit in every]
     if any("se" not in part for part in curves):
         curves = [part[["estimate"]] for part in curves]
-    return stack(curves, "model", list(fits))
+    starts, stops = zip(*(fit.supported_span for fit in every), strict=True)
+    attrs = {"supported": [max(starts), min(stops)]} if times is None else {}
+    return stack(curves, "model", list(fits)).assign_attrs(attrs)

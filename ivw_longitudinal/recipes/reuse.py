@@ -14,6 +14,8 @@ from ..parallel import single_threaded
 from ..pipeline.stages import component_name
 from ..protocols import Weighting, as_weighting
 
+_SLOTS = ("visits", "censoring", "treatment")
+
 
 class Fitted:
     """A weight model with its result on one cohort. On any other it is fitted afresh."""
@@ -44,6 +46,12 @@ class Fitted:
 
 def with_fitted_weights(model: Model, data: VisitData) -> Model:
     """The same model, with its visit, censoring and treatment models fitted already."""
-    parts = {slot: getattr(model, slot) for slot in ("visits", "censoring", "treatment")}
+    parts = {slot: getattr(model, slot) for slot in _SLOTS}
     fresh = {k: part for k, part in parts.items() if not isinstance(part, Fitted | None)}
     return model.replace(**{slot: Fitted(part, data) for slot, part in fresh.items()})
+
+
+def unfitted(model: Model) -> Model:
+    """The same model, as its user would write it."""
+    parts = {slot: getattr(model, slot) for slot in _SLOTS}
+    return model.replace(**{k: part.model for k, part in parts.items() if isinstance(part, Fitted)})

@@ -60,6 +60,7 @@ def sensitivity(
         Log intensity ratios per unit of the outcome; with `by`, they may be given for each level.
         By default five values per standard deviation, as far each way as the visit model's
         strongest term goes per standard deviation of its own, or to 0.1 if that is more.
+        ``{level: None}`` gives those to one level, and 0 to the others.
     current : str, optional
         The expression Y(t). By default the left side of the outcome formula.
     times, ci_prob, seed
@@ -97,10 +98,11 @@ def sensitivity(
         raise ModelError(f"{current} never varies, so visits cannot depend on it.")
     model = with_fitted_weights(model, data)
     attrs: dict[str, Any] = {"current": current.replace("`", ""), "sd": sd}
-    if phi is None:
+    if phi is None or (isinstance(phi, Mapping) and all(v is None for v in phi.values())):
         assert isinstance(model.visits, Fitted)
         attrs["strongest_term"], strength = _strongest(model.visits.weighting, data)
-        phi, per_sd = _STEPS * float(f"{max(strength, _LEAST_RANGE):.2g}"), True
+        usual, per_sd = _STEPS * float(f"{max(strength, _LEAST_RANGE):.2g}"), True
+        phi = usual if phi is None else dict.fromkeys(phi, usual)
     grids = _grids(phi, by, data)
     count = math.prod(map(len, grids.values()))
     check_limit("The number of fits", count, _MOST_FITS, "Give fewer values, or merge levels.")
@@ -202,4 +204,6 @@ def _refit(
     average = {f"average_{name}": part for name, part in fit.average(*window).items()}
     average["average"] = average.pop("average_estimate")
     size = effective_size(fit.weights["weight"].values)
-    return fit.coefficients.assign(**average, effective_size=size), [*map(reworded, messages)]
+    attrs = {"supported": list(fit.supported_span)} if times is None else {}
+    curves = fit.coefficients.assign(**average, effective_size=size).assign_attrs(attrs)
+    return curves, [*map(reworded, messages)]

@@ -4,25 +4,40 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from html import escape
 from typing import Any
 
+from ..errors import ModelError
+from ..layout import section_html
 from ..plots.balance import plot_balance
 from ..plots.canvas import MAX_PANELS
 from ..plots.coefficients import plot_coefficients
 from ..plots.functional_form import plot_functional_form
 from ..plots.link import plot_link
+from ..plots.means import plot_headline
 from ..plots.observed import plot_observed
 from ..plots.overlap import plot_overlap
 from ..plots.proportionality import plot_proportionality
+from ..plots.residuals import many_valued
 from ..plots.visits import plot_visits
 from ..plots.weights import plot_weights
 from ..results.agreement import check_fit
 from ..results.coefficients import at
 from ..results.record import Factor, Record
-from .layout import section_html
-from .summary import curve_sections, data_section, term_table, weight_section
+from ..results.sharing import without_names
+from ..results.support import supported_span
+from .headline import headline
+from .methods import methods_paragraph
+from .summary import (
+    check_section,
+    curve_sections,
+    data_section,
+    factor_table,
+    headline_sections,
+    weight_section,
+)
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
@@ -34,11 +49,13 @@ th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e6e6
 tbody th { text-align: left; }
 figure { margin: 1.2rem 0; } img { max-width: 100%; }
 figcaption, .note { color: #555; font-size: .92em; }
-.warnings { background: #fff4e0; border-left: 4px solid #e69f00; padding: .1rem 1rem; }
+.warnings { background: #fff4e0; border-left: 4px solid #e69f00; padding: .5rem 1rem; }
+.sound { background: #e8f5ef; border-left: 4px solid #009e73; padding: .5rem 1rem; }
+pre { background: #f5f5f5; padding: .8rem; white-space: pre-wrap; }
 """
 
 
-def _png(plot: Callable[..., Any], *arguments: Any, **options: Any) -> bytes:
+def png(plot: Callable[..., Any], *arguments: Any, **options: Any) -> bytes:
     """Draw a plot without pyplot, so that no window opens and no figure is left behind."""
     from matplotlib.figure import Figure
 
@@ -51,107 +68,143 @@ def _png(plot: Callable[..., Any], *arguments: Any, **options: Any) -> bytes:
 def curves_png(record: Record) -> bytes:
     """The curves, beside the unweighted ones if there are weights."""
     unweighted = record.tables.get("unweighted")
-    curves = at(record)
-    shown = curves if unweighted is None else {"weighted": curves, "unweighted": unweighted}
-    return _png(plot_coefficients, shown, var_names=record.terms[: MAX_PANELS // len(record.names)])
+    window = {"supported": supported_span(record)}
+    curves = at(record).assign_attrs(window)
+    shown: Any = curves
+    if unweighted is not None:
+        shown = {"weighted": curves, "unweighted": unweighted.assign_attrs(window)}
+    return png(plot_coefficients, shown, var_names=record.terms[: MAX_PANELS // len(record.names)])
 
 
-def _figure(caption: str, png: bytes) -> str:
-    image = base64.b64encode(png).decode()
+def figure_html(caption: str, picture: bytes) -> str:
+    """A picture that is held in the page, with its caption."""
+    image = base64.b64encode(picture).decode()
     return (
         f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,{image}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>"
     )
 
 
-def _curves(record: Record) -> list[str]:
+def _curves(record: Record, picture: bytes | None) -> list[str]:
     unweighted, level = record.tables.get("unweighted"), f"{100 * record.settings.ci_prob:g}%"
     caption = "Each term's effect over time" + (
         f", with {level} pointwise intervals." if record.draws else "."
     )
     if unweighted is not None:
         caption += " Where the two differ, who was seen when has moved the ordinary analysis."
-    parts = ["<h2>Curves</h2>", _figure(caption, curves_png(record))]
+    parts = ["<h2>Curves</h2>", figure_html(caption, picture or curves_png(record))]
     for name in record.names:
-        caption = f"Weighted means of {name} in windows of time, which the fit should follow."
-        parts.append(_figure(caption, _png(plot_observed, check_fit(record.select(name)))))
+        caption = f"Means of {name} in windows of time, which should meet what the fit expects."
+        parts.append(figure_html(caption, png(plot_observed, check_fit(record.select(name)))))
     for title, body in curve_sections(record).items():
         parts += [f"<h3>{escape(title)}</h3>", section_html(body)]
     return parts
 
 
 def _factor_model(record: Record, factor: Factor) -> list[str]:
-    table, checks = (
-        term_table(record.tables.get(f"{factor.name}_model")),
-        record.tables.get(f"{factor.name}_checks"),
-    )
+    table, checks = factor_table(record, factor), record.tables.get(f"{factor.name}_checks")
     if table.empty:
         return []
     parts = [f"<h2>{factor.name.capitalize()} model</h2>", section_html(table)]
     parts.append(f'<p class="note">A positive coefficient means {factor.meaning}.</p>')
     if checks is not None and "propensity" in checks and checks.sizes["term"]:
         parts.append(
-            _figure(
+            figure_html(
                 "Each group's chances, and its covariates against the cohort's.",
-                _png(plot_overlap, checks),
+                png(plot_overlap, checks),
             )
         )
     if checks is not None and "chisq" in checks:
-        terms = checks["term"].values[:MAX_PANELS].tolist()
         parts += [
             "<h3>Test of proportionality</h3>",
             section_html(checks[["chisq", "df", "p_value"]].to_dataframe()),
-            _figure(
-                "Each coefficient over time. A trend speaks against proportionality.",
-                _png(plot_proportionality, checks, var_names=terms),
-            ),
-            _figure(
-                "Residuals against each term. A pattern suggests another transform.",
-                _png(plot_functional_form, checks, var_names=terms),
-            ),
-            _figure(
-                "Residuals against the linear predictor should stay near zero.",
-                _png(plot_link, checks),
-            ),
         ]
+    if checks is not None and "covariate" in checks:
+        terms, bending = (
+            checks["term"].values[:MAX_PANELS].tolist(),
+            many_valued(checks)[:MAX_PANELS],
+        )
+        caption = "Each coefficient over time. A trend speaks against proportionality."
+        parts.append(figure_html(caption, png(plot_proportionality, checks, var_names=terms)))
+        if bending:
+            caption = "Residuals against each term. A pattern suggests another transform."
+            parts.append(figure_html(caption, png(plot_functional_form, checks, var_names=bending)))
+        if len(terms) > 1:
+            caption = "Residuals against the linear predictor should stay near zero."
+            parts.append(figure_html(caption, png(plot_link, checks)))
     return parts
 
 
 def _weights(record: Record) -> list[str]:
     if not record.weighted:
-        return ["<h2>Weights</h2><p>This model has no weights.</p>"]
+        return []
     checks = record.tables.need("weight_checks", "weights")
     parts = [
         "<h2>Weights</h2>",
         section_html(weight_section(record)),
-        _figure(
+        figure_html(
             "The spread of the follow-up weights, and how many visits they are worth.",
-            _png(plot_weights, checks),
+            png(plot_weights, checks),
         ),
     ]
     if "imbalance" in checks:
         terms = checks["term"].values[:MAX_PANELS].tolist()
         caption = "History at visits against everyone at risk. Good weights bring it near zero."
-        parts.append(_figure(caption, _png(plot_balance, checks, var_names=terms)))
+        parts.append(figure_html(caption, png(plot_balance, checks, var_names=terms)))
     return parts
 
 
-def report_html(record: Record) -> str:
-    """The page."""
-    title, settings = escape(f"Time-varying effects on {', '.join(record.names)}"), record.settings
-    warnings = section_html(list(record.warnings)) if record.warnings else "<p>None.</p>"
+def _opening(record: Record) -> list[str]:
+    """The verdict in a line, the means and the effect, and then each check."""
+    verdict, lines = check_section(record)
+    failed = [name.removeprefix("FAILED, ") for name in lines if name.startswith("FAILED")]
+    banner = f"<strong>{verdict}</strong>" + f": {escape(', '.join(failed))}" * bool(failed)
+    banner += f". {len(record.warnings)} warning(s) below." if record.warnings else "."
+    parts = [f'<p class="{"warnings" if failed else "sound"}">{banner}</p>']
+    with suppress(ModelError):  # an older stored fit, or a formula that takes no new rows
+        limits = f", with {100 * record.settings.ci_prob:g}% pointwise intervals" * bool(
+            record.draws
+        )
+        parts.append(
+            figure_html(f"Standardised means{limits}.", png(plot_headline, *headline(record)))
+        )
+    for title, body in headline_sections(record).items():
+        if isinstance(body, list):
+            parts.append(f"<p>{escape(' '.join(body))}</p>")
+        else:
+            parts += [f"<h3>{escape(title)}</h3>", section_html(body)]
+    parts += [f"<h2>{verdict}</h2>", section_html(lines)]
+    if record.warnings:
+        warnings = section_html(list(record.warnings))
+        parts.append(f'<h3>Warnings</h3><div class="warnings">{warnings}</div>')
+    return parts
+
+
+def _data(record: Record) -> list[str]:
+    parts = ["<h2>Data</h2>", section_html(data_section(record))]
+    if record.tables.get("subjects") is not None:
+        caption = "Visits of some subjects, and visits so far among all at risk."
+        parts.append(figure_html(caption, png(plot_visits, record, show_ids=False)))
+    return parts
+
+
+def report_html(
+    record: Record, choice: Sequence[str] = (), methods: str = "", curves: bytes | None = None
+) -> str:
+    """The page. `choice` follows the checks, and `methods` ends its last paragraph.
+
+    `curves` is the picture from `curves_png`, if that has been drawn already.
+    """
+    record = without_names(record)
+    title, settings = escape(f"{', '.join(record.names)} over time"), record.settings
     parts = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
-        f'<h2>Warnings</h2><div class="{"warnings" if record.warnings else ""}">{warnings}</div>',
-        "<h2>Data</h2>",
-        section_html(data_section(record)),
-        _figure(
-            "Visits of some subjects, and visits so far among all at risk.",
-            _png(plot_visits, record),
-        ),
-        *_curves(record),
+        *_opening(record),
+        *choice,
+        *_data(record),
+        *_curves(record, curves),
         *(part for factor in record.factors for part in _factor_model(record, factor)),
         *_weights(record),
         "<h2>Settings and versions</h2>",
@@ -160,6 +213,8 @@ def report_html(record: Record) -> str:
         section_html(settings.data),
         "<h3>Versions</h3>",
         section_html(settings.versions),
+        "<h2>Methods, to adapt</h2>",
+        f"<p>{escape(f'{methods_paragraph(record)} {methods}'.strip())}</p>",
         "</body></html>",
     ]
     return "\n".join(parts)

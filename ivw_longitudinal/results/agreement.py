@@ -15,6 +15,7 @@ from ..validation import check_integer
 from .curves import OutcomeCurves
 from .groups import grouping_column, subject_groups
 from .record import Record
+from .support import supported_span
 
 # A gap is flagged if chance would leave none so clear in 99 fits of 100, and it is this many
 # standard deviations of the residuals.
@@ -52,6 +53,9 @@ def _own_part(record: Record, table: xr.Dataset) -> Array:
 def check_fit(record: Record, by: str | None = None, windows: int = 8) -> xr.Dataset:
     """Compare the means in each group and window."""
     check_integer("windows", windows, 1)
+    stored = record.tables.get(f"agreement_{record.only.key}")
+    if stored is not None and by in (None, stored.attrs["by"]) and windows == 8:
+        return stored
     table, by = record.residuals, by or grouping_column(record)
     table = table.isel(visit=table["weight"].values > 0)
     group, labels = subject_groups(record, by)
@@ -88,7 +92,12 @@ def check_fit(record: Record, by: str | None = None, windows: int = 8) -> xr.Dat
         "effective_size": size,
         "flagged": flagged,
     }
-    grid = np.linspace(time.min(), np.quantile(time, 0.995), 101)
+    start, stop = supported_span(record)
+    ends = np.array([min(start, middle.min()), max(stop, middle.max())])
+    # Closer where the knots are, so that a fast start can be looked at by itself.
+    breaks = np.array(record.only.breaks)
+    first, last = np.interp(ends, breaks, np.arange(len(breaks)))
+    grid = np.interp(np.linspace(first, last, 161), np.arange(len(breaks)), breaks)
     curves = [_mean_curve(record, table, group[subject] == k, grid) for k in range(len(labels))]
     seen = [k for k, curve in enumerate(curves) if curve is not None]
     return xr.Dataset(
@@ -116,7 +125,7 @@ def _mean_curve(record: Record, table: xr.Dataset, rows: Array, grid: Array) -> 
     if not rows.any():
         return None
     running = np.cumsum(table["weight"].values * rows)
-    picks = running.searchsorted((np.arange(2000) + 0.5) / 2000 * running[-1])
+    picks = running.searchsorted((np.arange(1000) + 0.5) / 1000 * running[-1])
     outcome = OutcomeCurves(record.only, record.parameters)
     eta = (
         table["covariate"].values[picks] @ outcome.curves.at(grid)

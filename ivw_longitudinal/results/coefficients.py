@@ -14,6 +14,7 @@ from ..validation import MAX_CELLS, check_choice, check_limit, check_times
 from .curves import OutcomeCurves
 from .labels import dataset, each_outcome, grid_of, level_of, time_coords, window_of
 from .record import Record
+from .support import supported_span
 
 
 def at(
@@ -62,7 +63,16 @@ def contrast(
         band = outcome.fine_basis(grid) - start if simultaneous else None
         values = outcome.linear(outcome.mix(terms), outcome.space.dense(grid) - start, level, band)
         first = {name: part[0] for name, part in values.items()}
-        return dataset(first, ("time",), time_coords(record, grid), ci_prob=level)
+        mix = zip(outcome.terms, outcome.mix(terms)[0], strict=True)
+        label = " + ".join(f"{k:g} × {term}".removeprefix("1 × ") for term, k in mix if k)
+        attrs = {
+            "contrast": label + ("" if since is None else f", change since {since:g}"),
+            "outcome": outcome.name,
+            "link": str(outcome.outcome.link),
+            "interval": "simultaneous" if simultaneous else "pointwise",
+            **({"supported": list(supported_span(record))} if times is None else {}),
+        }
+        return dataset(first, ("time",), time_coords(record, grid), ci_prob=level, **attrs)
 
     return each_outcome(record, one)
 
@@ -106,7 +116,7 @@ def degrees_of_freedom(record: Record, times: ArrayLike | None) -> xr.Dataset:
 
 def tidy(record: Record, times: ArrayLike | None = None, **options: Any) -> pd.DataFrame:
     """The curves as a table."""
-    curves = at(record, times, **options).drop_vars("at_risk")
+    curves = at(record, times, **options).drop_vars(["at_risk", "contributing"])
     return curves.to_dataframe(dim_order=curves["estimate"].dims).reset_index()
 
 

@@ -28,9 +28,13 @@ def covariates(record: Record) -> pd.DataFrame:
 
 
 def grouping_column(record: Record) -> str | None:
-    """The first column of the formula that has a few values, and one for each subject."""
-    table = record.tables.get(f"covariates_{record.only.key}")
-    for name, column in ({} if table is None else table).items():
+    """The treatment; or else the formula's first baseline column with a few values."""
+    if (stored := record.tables.get(f"agreement_{record.only.key}")) is not None:
+        return str(stored.attrs["by"]) or None
+    table = dict((record.tables.get(f"covariates_{record.only.key}") or {}).items())
+    treated = record.tables.get("treatment_model")
+    first = "" if treated is None else treated.attrs.get("treatment", "")
+    for name, column in sorted(table.items(), key=lambda item: item[0] != first):
         if not column.attrs["changes"] and 1 < pd.Series(column.values).nunique() <= MOST_GROUPS:
             return str(name)
     return None

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from ..errors import ModelError
@@ -13,6 +12,7 @@ from ..numerics import Array
 from ..validation import check_fraction, check_times
 from .curves import OutcomeCurves
 from .record import Record
+from .support import counts_at
 
 
 def stack(parts: Sequence[xr.Dataset], dim: str, labels: Sequence[Any]) -> xr.Dataset:
@@ -65,8 +65,6 @@ def window_of(record: Record, start: float | None, stop: float | None) -> tuple[
 
 
 def time_coords(record: Record, times: Array) -> dict[str, Any]:
-    """The times with their label, and the number at risk at each."""
-    entered = np.searchsorted(np.sort(record.subjects["entry"].values), times, "right")
-    gone = np.searchsorted(np.sort(record.subjects["end"].values), times, "left")
-    label = {"long_name": record.time_label}
-    return {"time": ("time", times, label), "at_risk": ("time", entered - gone)}
+    """The times with their label, and the numbers at risk and contributing at each."""
+    counts = {name: ("time", values) for name, values in counts_at(record, times).items()}
+    return {"time": ("time", times, {"long_name": record.time_label}), **counts}

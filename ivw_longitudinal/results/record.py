@@ -38,7 +38,8 @@ class Tables:
         """A table that must be there."""
         table = self.get(name)
         if table is None:
-            raise ModelError(f"This fit has no {what}.")
+            private = " It was stored without subject-level data." * ("counts" in self._tables)
+            raise ModelError(f"This fit has no {what}.{private}")
         return table
 
     def every(self) -> dict[str, xr.Dataset]:
@@ -183,6 +184,11 @@ class Record:
     warnings: tuple[str, ...]
     parameters: Parameters
     tables: Tables
+    pooled: int = 1  # the number of imputed data sets
+
+    def with_tables(self, **tables: Table) -> Record:
+        """A copy with some tables changed."""
+        return replace(self, tables=self.tables.replace(**tables))
 
     @property
     def terms(self) -> list[str]:

@@ -1,8 +1,9 @@
-"""The stretch of time that the data support."""
+"""Who contributes to the curves at each time, and the stretch that the data support."""
 
 from __future__ import annotations
 
 import numpy as np
+import xarray as xr
 
 from ..numerics import Array
 from .groups import MOST_GROUPS
@@ -12,21 +13,44 @@ from .record import Record
 _LEAST, _MOST, _IN_GROUP = 10, 50, 5
 
 
+def seen_table(subject: Array, time: Array, n: int) -> xr.Dataset:
+    """The times of each subject's first and last outcome; infinite if there is none."""
+    first, last = np.full(n, np.inf), np.full(n, -np.inf)
+    np.minimum.at(first, subject, time)
+    np.maximum.at(last, subject, time)
+    return xr.Dataset({"first": ("subject_index", first), "last": ("subject_index", last)})
+
+
+def _seen(record: Record, key: int) -> tuple[Array, Array]:
+    table = record.tables.need(f"seen_{key}", "subject-level data")
+    return table["first"].values, table["last"].values
+
+
+def counts_at(record: Record, times: Array) -> dict[str, Array]:
+    """The subjects at risk; and those of them who have an outcome in the fit then or later."""
+    if (stored := record.tables.get("counts")) is not None:
+        nearest = stored.sel(time=times, method="nearest")
+        return {str(name): column.values for name, column in nearest.items()}
+    entry, end = record.subjects["entry"].values, record.subjects["end"].values
+    last = np.max([_seen(record, outcome.key)[1] for outcome in record.outcomes], axis=0)
+
+    def between(start: Array, stop: Array) -> Array:
+        return np.sort(start).searchsorted(times, "right") - np.sort(stop).searchsorted(times)
+
+    seen = np.isfinite(last)
+    return {"at_risk": between(entry, end), "contributing": between(entry[seen], last[seen])}
+
+
 def _reach(first: Array, last: Array, enough: int) -> tuple[float, float]:
     few = min(enough, -(-len(first) // 4))
     return np.sort(first)[few - 1], np.sort(last)[-few]
 
 
-def _of_outcome(record: Record) -> list[tuple[float, float]]:
-    table, n = record.residuals, record.cohort.subjects
-    used = table["weight"].values > 0
-    subject, time = table["subject_index"].values[used], table["time"].values[used]
-    first, last = np.full(n, np.inf), np.full(n, -np.inf)
-    np.minimum.at(first, subject, time)
-    np.maximum.at(last, subject, time)
+def _reaches(record: Record, key: int) -> list[tuple[float, float]]:
+    first, last = _seen(record, key)
     seen = np.isfinite(first)
     found = [_reach(first[seen], last[seen], int(np.clip(seen.sum() / 20, _LEAST, _MOST)))]
-    for column in (record.tables.get(f"covariates_{record.only.key}") or {}).values():
+    for column in (record.tables.get(f"covariates_{key}") or {}).values():
         levels = np.unique(column.values[seen])
         for level in levels if len(levels) <= MOST_GROUPS and not column.attrs["changes"] else ():
             if (members := seen & (column.values == level)).sum() >= _LEAST:
@@ -39,10 +63,8 @@ def supported_span(record: Record) -> tuple[float, float]:
     if (stored := record.tables.get("support")) is not None:
         return float(stored["start"]), float(stored["stop"])
     low, high = record.cohort.span
-    starts, stops = zip(
-        *(r for o in record.names for r in _of_outcome(record.select(o))), strict=True
-    )
-    start, stop = float(max(starts)), float(min(stops))
+    starts, stops = np.transpose([r for o in record.outcomes for r in _reaches(record, o.key)])
+    start, stop = float(starts.max()), float(stops.min())
     if not stop - start > (high - low) / 100:  # the groups hardly overlap, as a warning has said
         return low, high
     slack = (stop - start) / 20
@@ -50,6 +72,11 @@ def supported_span(record: Record) -> tuple[float, float]:
 
 
 def supported_times(record: Record) -> Array:
-    """The fit's grid if the data support all of it; otherwise one over the stretch that they do."""
+    """The fit's grid if the data support all of it; otherwise one over the part that they do."""
     (start, stop), grid = supported_span(record), record.parameters.grid
-    return grid if start <= grid.min() and grid.max() <= stop else np.linspace(start, stop, 101)
+    low, high = max(start, grid.min()), min(stop, grid.max())
+    return (
+        grid
+        if (low, high) == (grid.min(), grid.max()) or low >= high
+        else np.linspace(low, high, 101)
+    )

@@ -85,7 +85,7 @@ class Propensity:
         )
         return Weighting(
             weights[data.subject_index],
-            model.table(terms).assign_attrs(counts=sizes),
+            model.table(terms).assign_attrs(counts=sizes, treatment=name),
             target=lambda subject, time: weights[subject],
             covariates=(name,) if self.stabilize and name in data.frame else (),
             checks=lambda: checks,

@@ -42,3 +42,17 @@ def test_curves_show_the_selection_and_who_is_at_risk(pbc_fit):
     assert (ax.get_title(), ax.get_xlabel()) == ("sex[T.m]", "day")
     assert ax.child_axes[0].get_xticklabels()[0].get_text() == "312"
     assert len(ivw.plot_coefficients(ivw.compare({"a": pbc_fit}), var_names="~age")) == 2
+
+
+def test_ratios_get_a_log_axis_and_the_thin_tail_is_left_off(pbc, pbc_fit):
+    fit = ivw.Model(ivw.VaryingCoefficient("I(bili > 2) ~ sex", family="binomial")).fit(pbc)
+    means, ratio = fit.plot(scale="odds_ratio")
+    assert (means.get_yscale(), ratio.get_yscale()) == ("linear", "log")
+    assert ivw.plot_coefficients(fit, scale="response")[1].get_yscale() == "log"
+    for source in (pbc_fit, pbc_fit.contrast({"Intercept": 1, "age": 50})):
+        ax = ivw.plot_coefficients(source)[0]
+        assert ax.lines[-1].get_xdata().max() <= pbc_fit.supported_span[1]
+        assert "where the data suffice" in ax.get_xlabel()
+    whole = ivw.plot_coefficients(pbc_fit, coords={"time": slice(None)})[0]
+    assert whole.lines[-1].get_xdata().max() == pbc_fit.span[1]
+    assert len(ivw.plot_functional_form(pbc_fit)) == 2

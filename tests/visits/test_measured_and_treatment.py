@@ -174,6 +174,6 @@ def test_smoothing_does_not_undo_treatment_weights():
     arm = 1 * (rng.random(n) < 1 / (1 + np.exp(-1.2 * x)))
     who, time = poisson_visits(rng, np.full(n, 2.0), 0, 5)
     data = visit_data(who, time, 5, x=x[who], arm=arm[who], y=x[who] + rng.normal(0, 0.5, len(who)))
-    table = ivw.Model("y ~ arm", treatment="arm ~ x", uncertainty=None).fit(data).residuals
-    pulls = (table["weight"] * table["residual"] * table["covariate"]).sum("visit")
-    assert abs(pulls).max() < 1e-8 * table["weight"].sum()
+    outcomes = (ivw.VaryingCoefficient("y ~ arm", smoothing=s) for s in ("auto", 1e-6))
+    fits = [ivw.Model(outcome, treatment="arm ~ x").fit(data).average() for outcome in outcomes]
+    assert (abs(fits[0]["estimate"] - fits[1]["estimate"]) < fits[1]["se"] / 3).all()

@@ -12,7 +12,7 @@ import pandas as pd
 # Notebooks would read a user's $ signs as mathematics.
 PLAIN_TEXT = "tex2jax_ignore mathjax_ignore"
 _WIDTH = 88
-Section: TypeAlias = pd.DataFrame | Mapping[str, Any] | list[str]
+Section: TypeAlias = pd.DataFrame | Mapping[str, Any] | list[str] | str  # text alone is code
 
 
 class Summary:
@@ -24,17 +24,20 @@ class Summary:
         The tables, by title.
     """
 
-    def __init__(self, sections: Mapping[str, Section]):
+    def __init__(self, sections: Mapping[str, Section], title: str = "Time-varying coefficients"):
+        self._title = title
         self._sections = {title: body for title, body in sections.items() if len(body)}
         self.tables = {k: v for k, v in self._sections.items() if isinstance(v, pd.DataFrame)}
 
     def as_text(self) -> str:
         """Give the summary as plain text."""
-        lines = ["Time-varying coefficients".center(_WIDTH).rstrip(), "=" * _WIDTH]
+        lines = [self._title.center(_WIDTH).rstrip(), "=" * _WIDTH]
         for title, body in self._sections.items():
             lines += [title, "-" * _WIDTH]
             if isinstance(body, pd.DataFrame):
                 lines.append(_formatted(body).to_string())
+            elif isinstance(body, str):
+                lines.append(body)
             elif isinstance(body, Mapping):
                 pad = max(map(len, body)) + 2
                 lines += [_wrap(str(value), f"{name + ':':<{pad}}") for name, value in body.items()]
@@ -65,7 +68,7 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
             return str(value)
         if str(name).startswith(("p_", "p ")):
             return "<0.0001" if value < 1e-4 else f"{value:.4f}"
-        return f"{value:.4g}"
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
     return table.apply(lambda column: column.map(lambda v: text(v, column.name))).rename_axis(None)
 
@@ -75,6 +78,8 @@ def section_html(body: Section) -> str:
     if isinstance(body, pd.DataFrame):
         with pd.option_context("display.max_colwidth", None):
             return _formatted(body).to_html(border=0)
+    if isinstance(body, str):
+        return f"<pre>{escape(body)}</pre>"
     if isinstance(body, Mapping):
         return html_table(body)
     return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in body)}</ul>"

@@ -1,0 +1,173 @@
+"""The result of `analyse`, and how it is shown."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from html import escape
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..describe import describe, given_settings
+from ..errors import ModelError, without_ids
+from ..files.writing import write_atomically
+from ..fit import Fit
+from ..layout import Section, Summary, section_html
+from ..model import Model
+from ..plots.means import plot_means
+from ..plots.sensitivity import plot_sensitivity
+from ..report.headline import headline, with_limits
+from ..report.page import figure_html, png, report_html
+from ..report.summary import summarise
+from ..results.groups import grouping_column
+from ..results.support import supported_times
+from .tipping import tipping_point
+
+# A call outside quotes.
+_CALL = re.compile(r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|\b([A-Z]\w+)\(""")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """The result of `analyse`. Printing it gives its summary.
+
+    Attributes
+    ----------
+    choice, reason : str
+        The name of the fit to report, and why.
+    fits, models : dict
+        Each `Fit` and its `Model`, by name.
+    sensitivity : Dataset or None
+        From `sensitivity`, for the weighted model.
+    notes : tuple of str
+        What was decided on the way, and what could not be done.
+    """
+
+    choice: str
+    reason: str
+    fits: dict[str, Fit]
+    models: dict[str, Model]
+    sensitivity: xr.Dataset | None
+    notes: tuple[str, ...]
+
+    @property
+    def fit(self) -> Fit:
+        """The fit to report."""
+        return self.fits[self.choice]
+
+    @property
+    def code(self) -> str:
+        """Python that redoes that fit, given ``data`` and the package as ``ivw``."""
+        slots = given_settings(self.models[self.choice]).items()
+        lines = "".join(f"    {k}={describe(v, given_settings)},\n" for k, v in slots)
+        settings = self.fit.settings
+        level = f", ci_prob={settings['ci_prob']!r}" * (settings["ci_prob"] != 0.95)
+        model = _CALL.sub(lambda match: match[1] or f"ivw.{match[2]}(", f"Model(\n{lines})")
+        return f"model = {model}\nfit = model.fit(data, seed={settings['seed']}{level})"
+
+    def _headlines(self, **request: Any) -> dict[str, xr.Dataset]:
+        """Each fit's effect of the main group; or its mean, without one."""
+        found, by = {}, grouping_column(self.fit._record)
+        for name, fit in self.fits.items():
+            with suppress(ModelError):
+                means, effect = headline(fit._record, by, **request)
+                found[name] = means if effect is None else effect
+        return found
+
+    def _comparison(self) -> pd.DataFrame:
+        rows, by = {}, grouping_column(self.fit._record)
+        for name, fit in self.fits.items():
+            with suppress(ModelError):
+                cells: dict[str, str] = {}
+                for result in headline(fit._record, by, window=self.fit.supported_span):
+                    if result is not None:
+                        table = (result if by else result.expand_dims(_=["mean"])).to_dataframe()
+                        lead = f"{by} = " * bool(by and result.attrs["quantity"] == "mean")
+                        cells |= {f"{lead}{k}": with_limits(row) for k, row in table.iterrows()}
+                rows[name + " (reported)" * (name == self.choice)] = cells
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def _terms(self) -> list[str]:
+        """The terms that compare the main groups; or the first."""
+        by = grouping_column(self.fit._record)
+        own = re.compile(rf"(\w+\()*`?{re.escape(by or '')}`?(,.*?)?\)*(\[.*\])?").fullmatch
+        return [term for term in self.fit.terms if by and own(term)][-1:] or self.fit.terms[:1]
+
+    def _sensitivity_words(self) -> list[str]:
+        if self.sensitivity is None:
+            return []
+        (term,), attrs = self._terms(), self.sensitivity.attrs
+        average = self.sensitivity["average"].sel(term=term)
+        reach = max(float(average[dim].max()) for dim in average.dims)
+        strongest = re.sub(r", initial=[^)]*", "", attrs["strongest_term"])
+        basis = f" That is at least as much as its strongest recorded term, {strongest}, does."
+        words = [
+            f"The current {attrs['current']} was allowed to change the visit rate by up to "
+            f"{np.expm1(reach):.0%} per standard deviation.{basis * bool(strongest)} The weighted "
+            f"fit's average of {term} then runs from {float(average.min()):.3g} to "
+            f"{float(average.max()):.3g}."
+        ]
+        if term != "Intercept":
+            words.append(tipping_point(self.sensitivity, term).attrs["message"])
+        return words
+
+    def _sections(self) -> dict[str, Section]:
+        carried = [name for name in ("augmented", "mixed") if name in self.fits]
+        notes = list(self.notes)
+        if carried and self.fit.subjects["end"].min() < self.fit.span[1]:
+            notes.append(
+                f"The {' and '.join(carried)} fits carry subjects past their end. If those who "
+                f"leave or die are unlike the rest, they answer another question than a fit "
+                f"without dropout weights."
+            )
+        return {
+            f"Report the {self.choice} fit": [self.reason, *map(without_ids, notes)],
+            "Every estimator: averages over the same stretch": self._comparison(),
+            "If visits also depend on how one is today": self._sensitivity_words(),
+            "To redo the reported fit": self.code,
+        }
+
+    def summary(self) -> Summary:
+        """Summarise the reported fit, with the reason for it, the other fits and the code.
+
+        Returns
+        -------
+        Summary
+            As from `Fit.summary`.
+        """
+        return summarise(self.fit._record, self._sections())
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write the reported fit's page, with the other fits and the sensitivity analysis.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        """
+        figures = ["", "", "", ""]
+        if len(curves := self._headlines(times=supported_times(self.fit._record))) > 1:
+            figures[1] = figure_html("The estimators side by side.", png(plot_means, curves))
+        if self.sensitivity is not None:
+            picture = png(plot_sensitivity, self.sensitivity, var_names=self._terms())
+            figures[2] = figure_html("The weighted fit under each φ; 0 is its assumption.", picture)
+        parts = [
+            f"<h2>{escape(title)}</h2>{section_html(body)}{figure}"
+            for (title, body), figure in zip(self._sections().items(), figures, strict=True)
+            if len(body)
+        ]
+        methods = "The estimator was chosen by a fixed rule, from checks that ignore the effect."
+        if self.sensitivity is not None:
+            methods += " A sensitivity analysis let the visit rate depend on the current outcome."
+        write_atomically(path, report_html(self.fit._record, parts, methods).encode())
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

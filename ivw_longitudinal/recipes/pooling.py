@@ -1,0 +1,123 @@
+"""Rubin's rules, for fits on imputed data sets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import block_diag
+
+from ..errors import ModelError
+from ..fit import Fit
+from ..numerics import Array
+from ..numerics.freedom import MOST
+from ..numerics.solves import square_root
+from ..results.curves import OutcomeCurves
+from ..results.record import Record, Table
+from ..results.standardising import columns_of, profile_name
+from ..validation import resolve_seed
+
+
+def pool(fits: Sequence[Fit], seed: int | None = None) -> Fit:
+    """Pool the fits of one model to several imputed data sets, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : list of Fit
+        At least two, each with an uncertainty method.
+    seed : int, optional
+        For the draws.
+
+    Returns
+    -------
+    Fit
+        Its curves, tests, means and effects are pooled, with Barnard and Rubin's degrees of
+        freedom. Its weights, residuals and checks are those of the first fit.
+    """
+    given = list(fits.values() if isinstance(fits, dict) else fits) if np.iterable(fits) else []
+    if len(given) < 2 or not all(isinstance(fit, Fit) and fit._record.draws for fit in given):
+        raise ModelError("pool needs a list of at least two fits, each with an uncertainty method.")
+    records = [fit._record for fit in given]
+    first, count, seed = records[0], len(records), resolve_seed(seed)
+    _check_alike(records)
+    estimates, sampling, bias = zip(*(_on_basis(record, first) for record in records), strict=True)
+    between = np.atleast_2d(np.cov(estimates, rowvar=False)) * (1 + 1 / count)
+    estimate, total = np.mean(estimates, axis=0), np.mean(sampling, axis=0) + between
+    probes, freedom = first.parameters.probes, first.parameters.probe_freedom
+    if probes is None or freedom is None:
+        probes, freedom = np.eye(len(estimate)), np.full(len(estimate), MOST)
+    lost = np.sum(probes @ between * probes, axis=1)
+    lost /= np.maximum(np.sum(probes @ total * probes, axis=1), 1e-300)
+    allowance = None if first.parameters.bias_covariance is None else np.mean(bias, axis=0)
+    root = square_root(total + np.mean(bias, axis=0))
+    parameters = replace(
+        first.parameters,
+        estimate=estimate,
+        sampling_covariance=total,
+        bias_covariance=allowance,
+        draws=estimate + np.random.default_rng(seed).standard_normal((1000, len(root))) @ root.T,
+        probes=probes,
+        probe_freedom=1 / (lost**2 / (count - 1) + 1 / np.maximum(freedom * (1 - lost), 1)),
+    )
+    note = f"Pooled over {count} imputed data sets; the weights and checks are those of the first."
+    pooled = replace(
+        first,
+        cohort=replace(first.cohort, notes=(*first.cohort.notes, note)),
+        draws="parametric bootstrap draws",
+        warnings=tuple(dict.fromkeys(message for r in records for message in r.warnings)),
+        parameters=parameters,
+        pooled=count,
+    )
+    return Fit(pooled.with_tables(unweighted=None, **_profiles(records)))
+
+
+def _check_alike(records: Sequence[Record]) -> None:
+    def meaning(record: Record) -> list[Any]:
+        return [(o.name, o.terms, o.link) for o in record.outcomes]
+
+    def learned(record: Record) -> list[Any]:
+        return [(o.formula["transforms"], o.formula.get("response")) for o in record.outcomes]
+
+    for record in records:
+        if meaning(record) != meaning(records[0]) or record.pooled > 1:
+            raise ModelError("Fits to pool need the same outcomes, terms and link, and no pooling.")
+        if not np.allclose(record.cohort.span, records[0].cohort.span):
+            raise ModelError("Fits to pool need the same span. Give each the same window.")
+        if learned(record) != learned(records[0]):
+            raise ModelError(
+                "A transform such as center(x) or bs(x) has learned other values from each data "
+                "set, so the terms differ in meaning. Fix them, as in I(x - 50)."
+            )
+
+
+def _on_basis(record: Record, first: Record) -> tuple[Array, Array, Array]:
+    """The estimate and its two covariances, on the first fit's knots."""
+    blocks = []
+    for own, wanted in zip(record.outcomes, first.outcomes, strict=True):
+        space = OutcomeCurves(wanted, first.parameters).space
+        change = np.eye(space.size)
+        if (own.breaks, own.order) != (wanted.breaks, wanted.order):
+            change = space.projection(OutcomeCurves(own, record.parameters).space.dense)
+        blocks.append(np.kron(np.eye(len(own.terms)), change))
+    change, parameters = block_diag(*blocks), record.parameters
+    sampling, bias = (
+        change @ (np.zeros((change.shape[1],) * 2) if part is None else part) @ change.T
+        for part in (parameters.sampling_covariance, parameters.bias_covariance)
+    )
+    return change @ parameters.estimate, sampling, bias
+
+
+def _profiles(records: Sequence[Record]) -> dict[str, Table]:
+    """Means are standardised over all the data sets, where those have the same levels."""
+    tables: dict[str, Table] = {}
+    for one in map(records[0].select, records[0].names):
+        for name in (profile_name(one, by) for by in (None, *columns_of(one))):
+            found = [table for r in records if (table := r.tables.get(name)) is not None]
+            tables[name] = None
+            if len(found) == len(records) and all(t.attrs == found[0].attrs for t in found):
+                alike = [table.interp(time=found[0]["time"]) for table in found]
+                tables[name] = xr.concat(alike, "set").mean("set").assign_attrs(found[0].attrs)
+    return tables

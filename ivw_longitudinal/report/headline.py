@@ -1,0 +1,85 @@
+"""What a report opens with: the groups' means, the effect, and what they are means of."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ..errors import ModelError, collect_warnings
+from ..results import means
+from ..results.groups import grouping_column
+from ..results.record import CENSORING, TREATMENT, Record
+from ..results.sharing import overview
+from ..results.standardising import columns_of
+
+
+def headline(
+    record: Record, by: str | None = None, scale: str = "difference", **request: Any
+) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """The means and the effect of the main group. The fit's formula is not run."""
+    by = by or grouping_column(record.select(record.names[0]))
+    asked = means.Request(evaluate=False, **request)
+    effect = None if by is None else means.effect(record, by, scale, None, asked)
+    return means.means(record, by, asked), effect
+
+
+def with_limits(row: pd.Series) -> str:
+    """An estimate and its interval, to the precision that the interval deserves."""
+    if "se" not in row or not row["se"] > 0:
+        return f"{row['estimate']:.3g}"
+    digits = min(max(0, 1 - int(f"{row['se']:e}".partition("e")[2])), 12)
+    return "{1:.{0}f} ({2:.{0}f} to {3:.{0}f})".format(digits, *row[["estimate", "lower", "upper"]])
+
+
+def headline_table(record: Record) -> pd.DataFrame | None:
+    """The one outcome's means and effects at round times, and their averages."""
+    by = grouping_column(record)
+    try:
+        with collect_warnings():
+            table = means.table(record, by, "difference", means.Request(evaluate=False))
+    except ModelError:  # an older stored fit, or a formula that takes no new rows
+        return None
+    rows = [
+        f"{start:.5g}" if start == stop else "average"
+        for start, stop in table[["start", "stop"]].values
+    ]
+    columns = [
+        level if kind != "mean" else f"{by} = {level}" if by else "mean"
+        for kind, level in table[["quantity", "level"]].values
+    ]
+    cells = pd.Series(table.apply(with_limits, axis=1).to_numpy(), [rows, columns]).unstack()
+    return cells.loc[list(dict.fromkeys(rows)), list(dict.fromkeys(columns))]
+
+
+def estimand(record: Record) -> str:
+    """A sentence that says whom the one outcome's means describe."""
+    outcome, by = record.only, grouping_column(record)
+    own = record.tables.need(f"outcome_model_{outcome.key}", "outcome model")
+    others = [name for name in columns_of(record) if name != by]
+    subject = f"The curves give the mean of {outcome.name}"
+    if by is not None:
+        subject += f" at each level of {by}"
+    if others:
+        subject += f", standardised to the whole cohort's {', '.join(others)}"
+    if not overview(record).attrs["left_early"]:
+        whom = "in the whole cohort, all of whom were followed to the end"
+    elif CENSORING in record.factors:
+        event = re.search(r"event=(['\"])(.*?)\1", record.settings.model.get("censoring", ""))
+        whom = (
+            f"had nobody left{f' by {event[2]}' if event else ''}. If that includes death, they "
+            "describe a cohort in which nobody dies"
+        )
+    elif outcome.components is not None or "working_rank" in own.attrs:
+        whom = "had nobody left or died: this model carries each subject's course past their end"
+    else:
+        whom = "among those still followed at each time. Who leaves or dies can move them"
+    sentence = f"{subject}, {whom}."
+    if TREATMENT in record.factors:
+        sentence += (
+            " Each treatment group stands for the whole cohort, so their difference is causal if "
+            "the treatment model holds every confounder."
+        )
+    return sentence

@@ -1,0 +1,89 @@
+"""A record without its subject-level data."""
+
+from __future__ import annotations
+
+import ast
+import re
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from ..errors import without_ids
+from ..numerics.inference import effective_size
+from .agreement import check_fit
+from .checks import checks
+from .record import Record, Tables
+from .support import counts_at, supported_span
+
+# Anything on another dimension is left out, since a component of the user's may list subjects.
+_SAFE = {
+    "term",
+    "visit_term",
+    "time",
+    "test",
+    "level",
+    "weighting",
+    "probability",
+    "stratum",
+    "outcome",
+}
+_LEAST_IN_MEAN = 5
+
+
+def overview(record: Record) -> xr.Dataset:
+    """The few numbers that a summary takes from subject-level data."""
+    if (stored := record.tables.get("overview")) is not None:
+        return stored
+    weights, subjects = record.weights["weight"].values, record.subjects
+    attrs = {
+        "weights": np.quantile(weights, [0, 1, 0.5]).tolist(),
+        "effective_size": effective_size(weights),
+        "left_early": float(np.mean(subjects["end"].values < record.cohort.span[1])),
+        "contributing": {
+            o.name: int(np.isfinite(record.tables.need(f"seen_{o.key}", "subjects")["first"]).sum())
+            for o in record.outcomes
+        },
+    }
+    return xr.Dataset(attrs=attrs)
+
+
+def without_names(record: Record) -> Record:
+    """The record, with no subject named in its warnings, notes or settings."""
+    cohort, settings = record.cohort, record.settings
+    where = str(ast.literal_eval(settings.data.get("where", "''")))
+    by_id = re.search(rf"(?<!\w){re.escape(cohort.id)}(?!\w)", where)
+
+    def clean(text: str) -> str:
+        return without_ids(text.replace(where, "a rule on ids") if by_id else text)
+
+    data = settings.data | ({"where": "'a rule on ids'"} if by_id else {})
+    left_out = {clean(reason): count for reason, count in cohort.left_out.items()}
+    return replace(
+        record,
+        cohort=replace(cohort, notes=tuple(map(clean, cohort.notes)), left_out=left_out),
+        settings=replace(settings, data=data),
+        warnings=tuple(map(clean, record.warnings)),
+    )
+
+
+def without_subjects(record: Record) -> Record:
+    """Keep the curves, the models' tables and the checks; and counts in place of the subjects."""
+    if record.tables.get("counts") is not None:
+        return record
+    tables = {}
+    for name, table in record.tables.every().items():
+        if not re.match(r"(subjects|weights|residuals|covariates|seen)(_|$)", name):
+            tables[name] = table.drop_dims(set(table.dims) - _SAFE)
+    times = np.union1d(np.linspace(*record.cohort.span, 401), record.parameters.grid)
+    counts = {name: ("time", values) for name, values in counts_at(record, times).items()}
+    tables["counts"], tables["overview"] = xr.Dataset(counts, {"time": times}), overview(record)
+    tables["support"] = xr.Dataset(
+        dict(zip(("start", "stop"), supported_span(record), strict=True))
+    )
+    for one in map(record.select, record.names):
+        means = check_fit(one)
+        tables[f"checks_{one.only.key}"] = checks(one)
+        enough = means["effective_size"].values >= _LEAST_IN_MEAN
+        tables[f"agreement_{one.only.key}"] = means.isel(mean=enough)
+    return replace(without_names(record), tables=Tables(tables))

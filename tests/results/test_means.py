@@ -1,0 +1,111 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ivw_longitudinal as ivw
+
+HERE = Path(__file__).parent
+FROM_R = json.loads((HERE.parent / "reference/means.json").read_text())
+TIMES = FROM_R["times"]
+
+
+@pytest.fixture(scope="module", params=["gaussian", "binomial", "gamma"])
+def fitted(request, pbc):
+    left = "I(bili > 2)" if request.param == "binomial" else "bili"
+    outcome = ivw.VaryingCoefficient(
+        f"{left} ~ log(age) + sex", ivw.BSplines(3, order=3), 0, request.param
+    )
+    return ivw.Model(outcome, uncertainty=ivw.Sandwich()).fit(pbc), FROM_R[request.param]
+
+
+def pairs(result):
+    return np.column_stack([result["estimate"].squeeze(), result["se"].squeeze()])
+
+
+def test_means_and_effects_match_g_computation_in_r(fitted):
+    fit, expected = fitted
+    assert_allclose(pairs(fit.means("sex", TIMES).sel(sex="f")), expected["f"], 1e-5)
+    for scale in ("difference", "ratio", "odds_ratio"):
+        if expected.get(scale):
+            found = fit.effect("sex", TIMES, scale, reference="f").sel(contrast="m vs f")
+            assert_allclose(pairs(found), expected[scale], 1e-5)
+    slopes = fit.means("sex", TIMES[1:], slope=True).sel(sex="f")
+    assert_allclose(slopes["estimate"], expected["slope"], 1e-4)
+    average = fit.means("sex", window=(0, 3000)).sel(sex="f")
+    assert_allclose(average["estimate"], expected["average"], 1e-4)
+
+
+@pytest.mark.slow
+def test_a_fit_stored_without_subjects_gives_the_same_results(fitted, tmp_path):
+    fit = fitted[0]
+    fit.to_netcdf(tmp_path / "fit.nc", subjects=False)
+    bare = ivw.load(tmp_path / "fit.nc")
+    for ask in (lambda f: f.means("sex", [5, 777]), lambda f: f.effect("age", scale="ratio")):
+        assert_allclose(ask(bare)["lower"], ask(fit)["lower"], 1e-4)
+    assert bare.checks()["message"].equals(fit.checks()["message"])
+    sizes = {
+        size for group in bare.to_datatree().children.values() for size in group.sizes.values()
+    }
+    assert not sizes & {312, 1945}
+    assert "312" in str(bare.summary())
+    with pytest.raises(ivw.ModelError, match="without subject-level data"):
+        bare.fpca()
+
+
+def test_under_the_identity_link_an_effect_is_its_terms_curve(pbc_fit):
+    for options in ({}, {"simultaneous": True}):
+        curve = pbc_fit.at(TIMES, **options).sel(term="sex[T.m]")
+        assert_allclose(pbc_fit.effect("sex", TIMES, **options)["upper"][0], curve["upper"], 2e-3)
+    assert_allclose(
+        pbc_fit.effect("age", levels=[40, 60], window=(0, 999))["estimate"],
+        20 * pbc_fit.average(0, 999, terms="age")["estimate"],
+    )
+    table = pbc_fit.table("sex", TIMES).query("quantity == 'difference'")
+    assert table[["start", "stop"]].values.tolist() == [
+        [0, 0],
+        [1000, 1000],
+        [3000, 3000],
+        [0, 3000],
+    ]
+    assert pbc_fit.means()["time"].max() == pbc_fit.supported_span[1] < pbc_fit.span[1]
+
+
+def test_time_may_be_a_term_of_the_formula(pbc):
+    fit = ivw.Model("bili ~ 0 + constant(1 + day * sex)").fit(pbc)
+    rows = {"day": TIMES, "sex": ["m"] * 3}
+    assert_allclose(fit.means("sex", TIMES)["se"].sel(sex="m"), fit.predict(rows)["se"])
+
+
+def test_a_fit_of_the_first_format_has_means():
+    fit = ivw.load(HERE.parent / "released/files/00fd67a_logit.nc")
+    found = fit.means("x1", [3], levels=[0.5])["estimate"]
+    assert_allclose(found[0], fit.predict({"time": [3], "x1": [0.5]})["estimate"])
+
+
+def test_requests_that_make_no_sense_are_explained(pbc_fit):
+    with pytest.raises(ivw.IVWError, match="of the outcome formula"):
+        pbc_fit.means("trt")
+    with pytest.raises(ivw.ModelError, match="between 0 and 1"):
+        pbc_fit.effect("sex", scale="odds_ratio")
+    with pytest.raises(ivw.DataError, match="has not seen"):
+        pbc_fit.effect("sex", reference="female")
+
+
+def test_pooling_follows_rubins_rules(pbc_frame):
+    fits = []
+    for seed in range(3):
+        rng, chol = np.random.default_rng(seed), pbc_frame["chol"]
+        frame = pbc_frame.assign(chol=chol.mask(chol.isna(), rng.choice(chol.dropna(), len(chol))))
+        data = ivw.VisitData(frame, id="id", time="day", end="futime")
+        fits.append(ivw.Model(ivw.VaryingCoefficient("chol ~ sex", smoothing=1e-3)).fit(data))
+    each = np.array([pairs(fit.means("sex", TIMES).sel(sex="m")) for fit in fits])
+    variance = np.mean(each[..., 1] ** 2, axis=0) + 4 / 3 * each[..., 0].var(axis=0, ddof=1)
+    pooled = ivw.pool(fits, seed=1)
+    expected = np.column_stack([each[..., 0].mean(axis=0), np.sqrt(variance)])
+    assert_allclose(pairs(pooled.means("sex", TIMES).sel(sex="m")), expected, 1e-8)
+    assert (pooled.degrees_of_freedom(TIMES)["df"] < fits[0].degrees_of_freedom(TIMES)["df"]).all()
+    with pytest.raises(ivw.ModelError, match="same outcomes"):
+        ivw.pool([fits[0], ivw.Model("bili ~ sex").fit(data)])

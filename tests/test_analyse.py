@@ -1,0 +1,83 @@
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ivw_longitudinal as ivw
+
+pytestmark = pytest.mark.slow
+QUICK = {"estimators": [], "sensitivity": False, "seed": 1}
+
+
+def failed(fit):
+    return fit.checks()["passed"].to_series().loc[lambda passed: ~passed].index.tolist()
+
+
+@pytest.mark.parametrize(
+    ("design", "check", "choice"),
+    [
+        ("memoryless", None, "weighted"),
+        ("flares", "visit_model", "weighted"),
+        ("ordered", "missing_outcomes", "weighted"),
+        ("frailty", "frailty", "frailty"),
+    ],
+)
+def test_a_check_finds_what_the_usual_model_misses_and_analyse_mends_it(design, check, choice):
+    data = ivw.simulate(600, design=design, seed=2)
+    usual = ivw.Model("y ~ arm", "last(y) + arm").fit(data)
+    assert check in failed(usual) if check else not failed(usual)
+    analysis = ivw.analyse(data, "y ~ arm", **QUICK)
+    assert (analysis.choice, failed(analysis.fit)) == (choice, [])
+    error = (analysis.fit.coefficients["estimate"] - data.truth()["beta"]).mean("time")
+    assert (abs(error) < 2.5 * analysis.fit.average()["se"]).all()
+    names = {"ivw": ivw, "data": data}
+    exec(analysis.code, names)
+    assert names["fit"].coefficients.identical(analysis.fit.coefficients)
+
+
+def test_the_choice_does_not_depend_on_the_effect():
+    def reason(shift):
+        data = ivw.simulate(300, design="memoryless", seed=1)
+        data.frame["z"] = data.frame["y"] + shift * data.frame["arm"]
+        return ivw.analyse(data, "z ~ arm", **QUICK).reason
+
+    assert reason(0) == reason(5)
+
+
+def test_the_report_of_a_real_cohort_names_its_estimand_and_no_subject(pbc_frame, tmp_path):
+    frame = pbc_frame.assign(id="patient-" + pbc_frame["id"].astype(str))
+    frame.loc[frame["id"] == "patient-7", "age"] = np.nan
+    data = ivw.VisitData(frame, id="id", time="day", end="futime", where="id != 'patient-9'")
+    with pytest.warns(ivw.IVWWarning, match="patient-7"):
+        analysis = ivw.analyse(data, "log(bili) ~ trt + age", dropout="status > 0", seed=1)
+    assert set(analysis.fits) == {"unweighted", "weighted", "augmented", "mixed"}
+    analysis.report(tmp_path / "report.html")
+    page = re.sub(r'src="[^"]*"', "", (tmp_path / "report.html").read_text("utf-8"))
+    assert "had nobody left" in page and "patient-" not in page
+    parts = ["Checks:", "Standardised means", "Report the", "<h2>Data", "Methods, to adapt"]
+    assert sorted(parts, key=page.index) == parts
+    assert "among those still followed" in str(analysis.fits["unweighted"].summary())
+    analysis.fits["weighted"].to_netcdf(tmp_path / "fit.nc", subjects=False)
+    assert b"patient-" not in (tmp_path / "fit.nc").read_bytes()
+    ivw.load(tmp_path / "fit.nc").report(tmp_path / "again.html")
+
+
+def test_a_treatment_and_a_binary_outcome(pbc):
+    analysis = ivw.analyse(pbc, "I(bili > 2) ~ sex", treatment="sex", history=["age"], **QUICK)
+    by_hand = ivw.Model(
+        ivw.VaryingCoefficient("I(bili > 2) ~ sex", family="binomial"),
+        ivw.AutoIntensity(["bili", "sex", "age"]),
+        treatment="sex ~ age",
+    )
+    assert_allclose(analysis.fit.means("sex")["se"], by_hand.fit(pbc).means("sex")["se"])
+    with pytest.raises(ivw.ModelError, match="Say what 'sex' depends on"):
+        ivw.analyse(pbc, "bili ~ sex", treatment="sex")
+
+
+def test_checks_name_thin_support_and_lack_of_fit():
+    data = ivw.simulate(400, design="memoryless", seed=1, curves=lambda t: [0 * t, t / 400])
+    data.frame["rare"] = 1 * (data.frame["id"] < 3)
+    fit = ivw.Model("y ~ constant(arm) + rare", "last(y) + arm").fit(data)
+    assert {"thin_support", "lack_of_fit"} <= set(failed(fit))
+    assert str(fit.summary()).splitlines()[2].startswith("Checks: ")
