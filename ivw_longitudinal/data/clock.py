@@ -27,6 +27,7 @@ SECONDS = {
 }
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d{2})((?:[ T].*)?)")
 _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?")
+_PLAIN_DATE = re.compile(r"\d{4}-\d{1,2}-\d{1,2}")
 _MONTH_NAME = re.compile(r"(?=.*[A-Za-z]{3})(?=.*\d{4})(?=.*(?<!\d)\d{1,2}(?!\d)).*")
 _ZONE = re.compile(r"(:\d\d(?:\.\d+)?) ?[+-]\d\d(?::?\d\d)?$")
 _SAS = re.compile(r"(\d{1,2}[A-Za-z]{3}\d{4}):(?=\d)")
@@ -110,7 +111,9 @@ def _read_texts(texts: list[str], dayfirst: bool, date_format: str | None) -> pd
         else:
             clear = _YEAR_FIRST.fullmatch(text) or _MONTH_NAME.fullmatch(text)
             spelled.append(_SAS.sub(r"\1 ", text) if clear else None)
-    dates = _as_dates(spelled, "mixed")
+    # Plain dates, which are most, are read at once; other forms are tried one by one.
+    plain = all(text is None or _PLAIN_DATE.fullmatch(text) for text in spelled)
+    dates = _as_dates(spelled, "%Y-%m-%d" if plain else "mixed")
     return dates if date_format is None else _as_dates(texts, date_format).fillna(dates)
 
 

@@ -63,6 +63,7 @@ def read_table(
         decimal=decimal,
         usual_mark=cells.usual_mark,
         labels=cells.labels,
+        categories_are_text=not cells.typed,
     )
     table.notes += cells.notes
     id = id.strip() if isinstance(id, str) else id

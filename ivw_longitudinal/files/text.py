@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import DataError, ModelError, listing
@@ -25,7 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SEPARATORS = (",", ";", "\t", "|", " ")
-HEADER_SEARCH = 60
+HEADER_SEARCH, _SAMPLE = 60, 5000
 NOT_UTF8 = "The file is not UTF-8, and was read as Windows-1252. If not, set encoding."
 
 
@@ -50,7 +51,9 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     if "\0" in text:
         raise DataError("The file is not text, or is damaged. Save it as CSV, or set encoding.")
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text, notes
+    for ending in ("\r\r\n", "\r\n", "\r") if "\r" in text else ():
+        text = text.replace(ending, "\n")
+    return text, notes
 
 
 def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[Any]) -> tuple[int, int, int]:
@@ -93,8 +96,51 @@ def read_delimited(text: str, sep: str | None, wanted: Sequence[Any]) -> tuple[p
     sep = max(headers, key=lambda s: (s != " " and headers[s][1] > 1, *headers[s][:2]))
     if not headers[sep][1]:
         raise DataError("The file is empty: it has no header row and no data.")
-    rows = islice(_rows(text, sep), headers[sep][2], None)
-    names = [name.strip() for name in next(rows)[1]]
+    header, row = next(islice(_rows(head, sep), headers[sep][2], None))
+    names, frame = [name.strip() for name in row], None
+    if sep != " " and sep.isascii() and not any("\n" in name for name in row):
+        frame = _read_regular(text, sep, header, len(names))
+    if frame is None:
+        frame = _read_any(islice(_rows(text, sep), headers[sep][2] + 1, None), names, sep)
+    frame = frame.set_axis(names, axis=1)
+    return frame if all(names) else frame.loc[:, [bool(name) for name in names]], sep
+
+
+def _read_regular(text: str, sep: str, header: int, width: int) -> pd.DataFrame | None:
+    """The fast way, for one full row on each line after the header; otherwise None."""
+    body = text.split("\n", header)[-1].rstrip("\n").encode("utf-8", "surrogatepass") + b"\n"
+    octets = np.frombuffer(body, np.uint8)
+    marks, ends = np.flatnonzero(octets == ord(sep)), np.flatnonzero(octets == 10)
+    if b'"' in body:
+        quotes = np.flatnonzero(octets == 34)
+        opening = octets[quotes[::2] - 1]
+        if (quotes.searchsorted(ends) % 2).any() or not np.isin(opening, (ord(sep), 10, 34)).all():
+            return None
+        marks = marks[quotes.searchsorted(marks) % 2 == 0]
+    full = (np.diff(marks.searchsorted(ends), prepend=0) == width - 1).all()
+    if not full or width < 2 or text.count("\n", 0, len(text) - 1) < header:
+        return None
+    options = {"sep": sep, "header": None, "na_filter": False, "skipinitialspace": True}
+    options |= {"skip_blank_lines": False, "low_memory": False}
+    try:
+        sample = pd.read_csv(io.BytesIO(body), nrows=_SAMPLE, dtype=object, **options)
+        # As categories, repeated cells are never made into Python's strings.
+        kinds = {
+            k: "category" if c.nunique() < 0.9 * _SAMPLE else object for k, c in sample.items()
+        }
+        frame = pd.read_csv(io.BytesIO(body), dtype=kinds, **options)
+    except ValueError:
+        return None
+    if frame.shape != (len(ends), width):
+        return None
+    frame.index = pd.Index(header + 1 + np.arange(len(frame)), name="line")
+    blank = frame
+    for k in frame:
+        blank = blank[blank[k].isin([cell for cell in blank[k].unique() if not cell.strip()])]
+    return frame.drop(blank.index) if len(blank) else frame
+
+
+def _read_any(rows: Iterator[tuple[int, list[str]]], names: list[str], sep: str) -> pd.DataFrame:
     needed = max(k for k, name in enumerate(names) if name) + 1
     lines, cells, ragged, shared = [], [], [], dict[str, str]()
     for line, row in rows:
@@ -113,8 +159,7 @@ def read_delimited(text: str, sep: str | None, wanted: Sequence[Any]) -> tuple[p
             f"{listing(width for _, width in ragged)}. Look there for a footnote, a cut-off row, "
             f"an open quote or an unquoted {sep!r}; or set sep."
         )
-    frame = pd.DataFrame(cells, columns=names, index=pd.Index(lines, name="line"), dtype=object)
-    return frame.loc[:, [bool(name) for name in names]], sep
+    return pd.DataFrame(cells, pd.Index(lines, name="line"), range(len(names)), object)
 
 
 def read_text(source: Source) -> Cells:

@@ -19,7 +19,7 @@ from .storage_types import is_text, native
 from .table import Table, as_frame
 
 _CENSORED = re.compile(r"[<>≤≥]=?\s*[+-]?[\d.,]+")
-_FEW_CODES = 12
+_FEW_CODES, _MANY = 12, 500
 
 
 def _marks_shown(texts: Iterable[str]) -> set[str]:
@@ -45,6 +45,8 @@ class _Cleaner:
 
     def text(self, name: Any, codes: Any, texts: list[str | None], missing: Collection[Any]) -> Any:
         coded = {str(code).strip() for code in missing}
+        if len(texts) > _MANY and (plain := self._plain_numbers(texts, coded)) is not None:
+            return np.append(plain, np.nan)[codes]
         texts = [None if text in MISSING or text in coded else text for text in texts]
         hard = [t for t in texts if t is not None and t.lower() not in MISSING_AMONG_NUMBERS]
         shown = _marks_shown(hard)
@@ -72,6 +74,18 @@ class _Cleaner:
             return np.array([*(truth.get(str(t).lower(), np.nan) for t in texts), np.nan])[codes]
         self._check_mixture(name, codes, texts, numbers, junk)
         return np.array([*texts, None], dtype=object)[codes]
+
+    def _plain_numbers(self, texts: list[Any], coded: set[str]) -> Any:
+        """The fast way, for decimals that some value shows to be written with a point."""
+        if not self.from_text or self.decimal == "," or _marks_shown(texts[:50]) != {"."}:
+            return None
+        gone = MISSING | coded
+        if not re.fullmatch(r"[0-9.eE+-]*", "".join(text for text in texts if text not in gone)):
+            return None
+        try:
+            return np.array([np.nan if text in gone else float(text) for text in texts])
+        except ValueError:
+            return None
 
     def _is_code(self, texts: list[str | None], hard: list[str]) -> bool:
         # In a frame, a few whole numbers held as text were most likely meant as categories.
@@ -109,7 +123,7 @@ def _distinct_texts(column: pd.Series) -> tuple[Any, list[Any]]:
         codes, distinct = pd.factorize(column.astype(str))
     return codes, [
         (value.decode(errors="replace") if isinstance(value, bytes) else str(value))
-        for value in distinct
+        for value in distinct.tolist()
     ]
 
 
@@ -149,6 +163,7 @@ def clean_table(
     usual_mark: str | None = ".",
     keep: Collection[Any] = (),
     labels: Mapping[Any, Mapping[Any, Any]] | None = None,
+    categories_are_text: bool = False,
 ) -> Table:
     """Copy a frame, trimming its text and reading its numbers and missing values.
 
@@ -177,7 +192,11 @@ def clean_table(
             if name != id or isinstance(found[0].dtype, pd.CategoricalDtype):
                 columns[name], table.value_labels[name], caution = found
                 table.cautions |= {name: caution} if caution else {}
-    texts = {name: _distinct_texts(column) for name, column in columns.items() if is_text(column)}
+    texts = {
+        name: _distinct_texts(column)
+        for name, column in columns.items()
+        if is_text(column) or (categories_are_text and column.dtype == "category")
+    }
     cleaner = _Cleaner(table, from_text, decimal, usual_mark)
     for name, (_, distinct) in texts.items():
         sample = [text.strip() for text in distinct[:2000]]
@@ -188,7 +207,7 @@ def clean_table(
     levels: dict[Any, Any] = {}
     for name, column in columns.items():
         codes_given = by_column.get(name, [])
-        if isinstance(column.dtype, pd.CategoricalDtype):
+        if isinstance(column.dtype, pd.CategoricalDtype) and not categories_are_text:
             columns[name] = _tidy_categories(column, codes_given)
             levels[name] = columns[name].cat.remove_unused_categories().cat.categories
         elif name in texts:

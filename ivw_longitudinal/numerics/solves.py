@@ -105,3 +105,11 @@ def runs_of(offsets: Array, chosen: Array) -> tuple[Array, Array]:
     sizes = np.diff(offsets)[chosen]
     rows = np.repeat(offsets[chosen] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
     return rows, np.repeat(np.arange(len(chosen)), sizes)
+
+
+def mix_rows(matrix: Array, rows: Array) -> Array:
+    """The product matrix × rows, rounded alike on every machine."""
+    total = np.zeros((len(matrix), rows.shape[1]))
+    for column, row in zip(matrix.T, rows, strict=True):
+        total += column[:, None] * row
+    return total
