@@ -6,7 +6,6 @@ import multiprocessing
 import re
 import subprocess
 import tempfile
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import count
@@ -15,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from studies import print_table
+from workflow import fastest, growth, workflow
 
 import ivw_longitudinal as ivw
 
@@ -30,16 +30,6 @@ MODELS = {
     "Augmented": ivw.Model(ivw.Augmented(FORMULA), VISITS),
     "FPCA": ivw.Model(FORMULA, VISITS, uncertainty=None),
 }
-
-
-def fastest(work, repeats):
-    seconds = []
-    for _ in range(repeats):
-        result = None  # so that two results are never in memory at once
-        start = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), result
 
 
 def cohort(folder, subjects, visits):
@@ -182,7 +172,14 @@ def small_things(folder):
 
 
 if __name__ == "__main__":
-    parts = {"r": main_table, "python": python_peers, "models": other_models, "small": small_things}
+    parts = {
+        "workflow": workflow,
+        "growth": growth,
+        "r": main_table,
+        "python": python_peers,
+        "models": other_models,
+        "small": small_things,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     with tempfile.TemporaryDirectory() as scratch:

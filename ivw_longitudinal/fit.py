@@ -664,7 +664,7 @@ class Fit:
         write_csv(path, self.tidy(times, **options))
 
     def to_datatree(self) -> xr.DataTree:
-        """Gather every result in one tree, as it is stored.
+        """Gather every result in one tree, laid out as it is stored.
 
         Returns
         -------

@@ -17,6 +17,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 LINES = ("-", "--", "-.", ":")
 GREY = "#666666"
 MAX_PANELS = 60
+# A figure of this label gets fixed margins: fitting them to its text takes most of the time.
+FIXED = "fixed margins"
 
 Names = str | Sequence[str] | None
 Coords = Mapping[str, Any] | None
@@ -54,7 +56,10 @@ def panels(
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
     rows = -(-count // columns)
     ax.set_size_inches(max(size[0] * columns, 5.5), size[1] * rows + 0.6)
-    ax.set_layout_engine("constrained")
+    if ax.get_label() == FIXED:
+        _set_margins(ax, rows, columns)
+    else:
+        ax.set_layout_engine("constrained")
     axes = np.empty(count, dtype=object)
     for k in range(count):
         axes[k] = ax.add_subplot(rows, columns, k + 1, facecolor="#F2F2F2", axisbelow=True)
@@ -64,11 +69,33 @@ def panels(
     return axes
 
 
+def _set_margins(figure: Any, rows: int, columns: int, below: float = 0.0) -> None:
+    """Room in inches for labels, and for a legend `below`."""
+    width, height = figure.get_size_inches()
+    figure.set_size_inches(width, height + below)
+    across, down = (width - 0.1) / columns - 0.95, (height - 0.05) / rows - 1.3
+    figure.subplots_adjust(
+        left=0.8 / width,
+        right=1 - 0.25 / width,
+        bottom=(0.55 + below) / (height + below),
+        top=1 - 0.8 / (height + below),
+        wspace=0.95 / across,
+        hspace=1.3 / down,
+    )
+
+
 def label(ax: Any, title: Any, x: Any, y: Any) -> None:
     """Title a panel and its axes."""
-    ax.set_title(text(title), fontsize=11, wrap=True)
     ax.set_xlabel(text(x), fontsize=10)
     ax.set_ylabel(text(y), fontsize=10)
+    if ax.figure.get_label() != FIXED:
+        ax.set_title(text(title), fontsize=11, wrap=True)
+        return
+    size = min(11, 440 / (len(str(title)) + 1))
+    ax.set_title(text(title), fontsize=size, y=1, pad=6)
+    width, height = ax.get_position().size * ax.figure.get_size_inches()
+    ax.xaxis.set_label_coords(0.5, -0.28 / height)
+    ax.yaxis.set_label_coords(-0.55 / width, 0.5)
 
 
 def legend(axes: Array, ax: Any, handles: Mapping[Any, Any], title: str | None = None) -> None:
@@ -77,9 +104,13 @@ def legend(axes: Array, ax: Any, handles: Mapping[Any, Any], title: str | None =
     shared = {"title": title and text(title), "frameon": False, "fontsize": 9, "title_fontsize": 9}
     if ax is None or ax is axes[0].figure:
         width = axes[0].figure.get_figwidth() * 11 // (6 + max(map(len, options["labels"])))
-        axes[0].figure.legend(
-            **options, **shared, loc="outside lower center", ncols=max(1, int(width))
-        )
+        figure, columns, place = axes[0].figure, max(1, int(width)), "outside lower center"
+        if figure.get_label() == FIXED:
+            lines = -(-len(handles) // columns) + len((title or "").splitlines())
+            place = "lower center"
+            rows, across = axes[0].get_gridspec().get_geometry()
+            _set_margins(figure, rows, across, 0.15 + 0.2 * lines)
+        figure.legend(**options, **shared, loc=place, ncols=columns)
     else:
         axes[0].legend(**options, **shared)
 
@@ -130,6 +161,8 @@ def show_at_risk(ax: Any, data: xr.Dataset) -> None:
         top.set_xlabel(f"subjects {name.replace('_', ' ')}", fontsize=8, color=GREY, labelpad=2)
         top.tick_params(labelsize=8, colors=GREY, length=2, pad=1)
         top.spines[:].set_visible(False)
+        if ax.figure.get_label() == FIXED:
+            ax.set_title(ax.get_title(), fontsize=ax.title.get_fontsize(), y=1, pad=30)
 
 
 def draw_curve(ax: Any, curve: xr.Dataset, alpha: float = 0.18, **line: Any) -> Any:

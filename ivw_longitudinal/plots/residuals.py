@@ -28,14 +28,12 @@ def many_valued(checks: xr.Dataset) -> list[str]:
 def draw_residuals(
     ax: Any, x: Array, y: Array, ci_prob: float, expected: float = 0.0
 ) -> dict[str, Any]:
-    """Means in groups of x with limits, and a LOWESS line. Single residuals are mostly noise."""
-    from statsmodels.nonparametric.smoothers_lowess import lowess
-
-    distinct = np.unique(x)
-    edges = (
-        distinct if len(distinct) <= _BINS else np.unique(np.quantile(x, np.arange(_BINS) / _BINS))
-    )
-    group = np.unique(np.searchsorted(edges, x, "right"), return_inverse=True)[1]
+    """Means in groups of x with limits, and a smooth line. Single residuals are mostly noise."""
+    sample = np.sort(x[:: 1 + len(x) // 20_000])
+    distinct = np.unique(np.append(sample, [x.min(), x.max()]))
+    edges = distinct if len(distinct) <= _BINS else np.quantile(sample, np.arange(_BINS) / _BINS)
+    group = np.unique(edges).searchsorted(x, "right")
+    group = (np.cumsum(np.bincount(group) > 0) - 1)[group]
     count = np.bincount(group)
     mean = np.bincount(group, y) / count
     se = np.sqrt(np.bincount(group, (y - mean[group]) ** 2) / np.maximum(count - 1, 1) / count)
@@ -47,11 +45,27 @@ def draw_residuals(
         "expected": ax.axhline(expected, color=GREY, lw=1),
     }
     if len(distinct) > _BINS:
-        smooth = lowess(y, x, frac=0.6, it=0, delta=0.02 * np.ptp(x))
-        inside = (smooth[:, 0] >= centre[0]) & (smooth[:, 0] <= centre[-1])
-        handles["LOWESS"] = ax.plot(*smooth[inside].T, color=COLOURS[1], lw=1.8)[0]
+        grid = np.linspace(centre[0], centre[-1], 60)
+        handles["local line"] = ax.plot(
+            grid, _local_line(x, y, sample, grid), color=COLOURS[1], lw=1.8
+        )[0]
     ax.margins(x=0.1)
     return handles
+
+
+def _local_line(x: Array, y: Array, sample: Array, grid: Array) -> Array:
+    """Cleveland's LOWESS over the nearest 60%, on the means of many small groups."""
+    group = np.quantile(sample, np.arange(1, 200) / 200).searchsorted(x)
+    count = np.bincount(group)
+    centre, mean = (np.bincount(group, values)[count > 0] / count[count > 0] for values in (x, y))
+    gap = centre - grid[:, None]
+    reach = np.quantile(abs(sample[:: 1 + len(sample) // 500] - grid[:, None]), 0.6, axis=1)
+    reach = np.maximum(reach, 1.5 * np.sort(abs(gap), axis=1)[:, min(2, len(centre) - 1)])
+    weight = count[count > 0] * np.maximum(1 - abs(gap / reach[:, None]) ** 3, 0) ** 3
+    weight /= weight.sum(axis=1, keepdims=True)
+    middle = np.sum(weight * gap, axis=1, keepdims=True)
+    spread = np.maximum(np.sum(weight * (gap - middle) ** 2, axis=1, keepdims=True), 1e-300)
+    return weight * (1 - middle * (gap - middle) / spread) @ mean
 
 
 def finish(axes: Array, ax: Any, handles: list[dict[str, Any]]) -> Array:

@@ -72,7 +72,7 @@ def plot_sensitivity(
         axes,
         ax,
         handles,
-        f"φ{whose}: log intensity ratio per {curves.attrs.get('per', 'unit')} of the current "
+        f"φ{whose}:\nlog rate ratio per {curves.attrs.get('per', 'unit')} of the current "
         f"{curves.attrs['current']}",
     )
     return axes

@@ -83,19 +83,17 @@ def plot_visits(
             ranked = kept[np.argsort(np.bincount(code, minlength=len(ids))[kept], kind="stable")]
             shown = ranked[np.unique(np.linspace(0, len(kept) - 1, _SHOWN).astype(int))]
             panel.hlines(range(len(shown)), entry[shown], end[shown], color=GREY, lw=0.6)
-            for row, subject in enumerate(shown):
-                own = time[code == subject]
-                panel.plot(own, np.full(len(own), row), "o", ms=3, color=COLOURS[0])
-            panel.set_yticks(range(len(shown)), [text(ids[k]) for k in shown], fontsize=7)
-            if not show_ids:
-                panel.set_yticks([])
+            row = pd.Index(shown).get_indexer(code)
+            panel.plot(time[row >= 0], row[row >= 0], "o", ms=3, color=COLOURS[0])
+            labels = [text(ids[k]) for k in shown] * show_ids
+            panel.set_yticks(range(len(labels)), labels, fontsize=7)
             label(panel, "Visits and time at risk", unit, "subject")
         else:
+            cells = code * (len(grid) + 1) + grid.searchsorted(time)
+            made = np.bincount(cells, minlength=len(ids) * (len(grid) + 1)).reshape(len(ids), -1)
+            so_far = np.cumsum(made[kept], axis=1).T
             counts = [
-                np.bincount(code[time <= t], minlength=len(ids))[kept][
-                    (entry[kept] <= t) & (end[kept] >= t)
-                ]
-                for t in grid
+                c[(entry[kept] <= t) & (end[kept] >= t)] for t, c in zip(grid, so_far, strict=False)
             ]
             levels = [0.5 - ci_prob / 2, 0.5, 0.5 + ci_prob / 2]
             rows = np.array([np.quantile(c, levels) if len(c) else [np.nan] * 3 for c in counts])

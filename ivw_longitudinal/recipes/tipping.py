@@ -92,9 +92,11 @@ def _words(
     result: xr.Dataset, meanings: list[str], term: str, value: float, at_zero: Array, attrs: Any
 ) -> str:
     (estimate, lower, upper), clear = at_zero + value, at_zero[1] > 0 or at_zero[2] < 0
+    reach = " or ".join(f"{size:.2g}" for size in np.unique(result["searched"]))
     sentences = [
         f"From {attrs['start']:g} to {attrs['stop']:g}, the effect of {term} averages "
-        f"{estimate:.3g} ({lower:.3g} to {upper:.3g})."
+        f"{estimate:.3g} ({lower:.3g} to {upper:.3g}).",
+        f"Phi was followed to {reach} in size, per {attrs['per']}.",
     ]
     for name, change in (
         ("interval", f"The interval comes to {'include' if clear else 'exclude'} {value:g}"),
@@ -108,11 +110,5 @@ def _words(
                 f"(phi of size {size:.2g})."
             )
         else:
-            searched = (f"{k} to {size:.2g}" for k, size in result["searched"].to_series().items())
-            where = (
-                f"the values searched ({'; '.join(searched)})"
-                if len(sentences) == 1
-                else "those searched"
-            )
-            sentences.append(f"{change} at none of {where}.")
+            sentences.append(f"{change} nowhere in that range.")
     return " ".join(sentences)

@@ -26,11 +26,11 @@ def headline(
     return means.means(record, by, asked), effect
 
 
-def with_limits(row: pd.Series) -> str:
-    """An estimate and its interval, to the precision that the interval deserves."""
+def with_limits(row: pd.Series, se: float | None = None) -> str:
+    """An estimate and its interval, to the precision that its error, or a typical one, deserves."""
     if "se" not in row or not row["se"] > 0:
         return f"{row['estimate']:.3g}"
-    digits = min(max(0, 1 - int(f"{row['se']:e}".partition("e")[2])), 12)
+    digits = min(max(0, 1 - int(f"{se or row['se']:e}".partition("e")[2])), 12)
     return "{1:.{0}f} ({2:.{0}f} to {3:.{0}f})".format(digits, *row[["estimate", "lower", "upper"]])
 
 
@@ -50,7 +50,9 @@ def headline_table(record: Record) -> pd.DataFrame | None:
         level if kind != "mean" else f"{by} = {level}" if by else "mean"
         for kind, level in table[["quantity", "level"]].values
     ]
-    cells = pd.Series(table.apply(with_limits, axis=1).to_numpy(), [rows, columns]).unstack()
+    typical = table["se"].median() if "se" in table else None
+    words = table.apply(with_limits, axis=1, se=typical)
+    cells = pd.Series(words.to_numpy(), [rows, columns]).unstack()
     return cells.loc[list(dict.fromkeys(rows)), list(dict.fromkeys(columns))]
 
 
@@ -63,7 +65,7 @@ def estimand(record: Record) -> str:
     if by is not None:
         subject += f" at each level of {by}"
     if others:
-        subject += f", standardised to the whole cohort's {', '.join(others)}"
+        subject += f", averaged over the whole cohort's values of {', '.join(others)}"
     if not overview(record).attrs["left_early"]:
         whom = "in the whole cohort, all of whom were followed to the end"
     elif CENSORING in record.factors:

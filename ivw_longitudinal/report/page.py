@@ -12,7 +12,7 @@ from typing import Any
 from ..errors import ModelError
 from ..layout import section_html
 from ..plots.balance import plot_balance
-from ..plots.canvas import MAX_PANELS
+from ..plots.canvas import FIXED, MAX_PANELS
 from ..plots.coefficients import plot_coefficients
 from ..plots.functional_form import plot_functional_form
 from ..plots.link import plot_link
@@ -60,8 +60,9 @@ def png(plot: Callable[..., Any], *arguments: Any, **options: Any) -> bytes:
     from matplotlib.figure import Figure
 
     figure, buffer = Figure(), io.BytesIO()
+    figure.set_label(FIXED * (plot is not plot_overlap))  # whose terms need room
     plot(*arguments, ax=figure, **options)
-    figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 

@@ -56,8 +56,16 @@ def check_fit(record: Record, by: str | None = None, windows: int = 8) -> xr.Dat
     stored = record.tables.get(f"agreement_{record.only.key}")
     if stored is not None and by in (None, stored.attrs["by"]) and windows == 8:
         return stored
-    table, by = record.residuals, by or grouping_column(record)
-    table = table.isel(visit=table["weight"].values > 0)
+    by = by or grouping_column(record)
+    return record.tables.memo(("fit", by, windows), lambda: _compare(record, by, windows)).copy(
+        deep=True
+    )
+
+
+def _compare(record: Record, by: str | None, windows: int) -> xr.Dataset:
+    table = record.residuals
+    if not (used := table["weight"].values > 0).all():
+        table = table.isel(visit=used)
     group, labels = subject_groups(record, by)
     subject, time, weight = (table[name].values for name in ("subject_index", "time", "weight"))
     cell, cells = pd.factorize(

@@ -29,6 +29,10 @@ def covariates(record: Record) -> pd.DataFrame:
 
 def grouping_column(record: Record) -> str | None:
     """The treatment; or else the formula's first baseline column with a few values."""
+    return record.tables.memo("grouping", lambda: _grouping_column(record))
+
+
+def _grouping_column(record: Record) -> str | None:
     if (stored := record.tables.get(f"agreement_{record.only.key}")) is not None:
         return str(stored.attrs["by"]) or None
     table = dict((record.tables.get(f"covariates_{record.only.key}") or {}).items())

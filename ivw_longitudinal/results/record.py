@@ -25,6 +25,13 @@ class Tables:
 
     def __init__(self, tables: Mapping[str, Table]):
         self._tables = dict(tables)
+        self._memos: dict[Any, Any] = {}
+
+    def memo(self, key: Any, work: Callable[[], Any]) -> Any:
+        """A result that is worked out once, and is not stored."""
+        if key not in self._memos:
+            self._memos[key] = work()
+        return self._memos[key]
 
     def get(self, name: str) -> xr.Dataset | None:
         """A table, or None if the fit has none of that name."""
@@ -240,6 +247,9 @@ class Record:
         """The record of one outcome."""
         if name not in self.names:
             raise ModelError(f"There is no outcome {name!r}. Choose from {listing(self.names)}.")
+
+        if len(self.outcomes) == 1:
+            return self
 
         def unweighted() -> xr.Dataset | None:
             curves = self.tables.get("unweighted")

@@ -35,6 +35,10 @@ def overview(record: Record) -> xr.Dataset:
     """The few numbers that a summary takes from subject-level data."""
     if (stored := record.tables.get("overview")) is not None:
         return stored
+    return record.tables.memo("overview", lambda: _overview(record))
+
+
+def _overview(record: Record) -> xr.Dataset:
     weights, subjects = record.weights["weight"].values, record.subjects
     attrs = {
         "weights": np.quantile(weights, [0, 1, 0.5]).tolist(),

@@ -16,8 +16,10 @@ from ..errors import StorageError
 from ..files.writing import replacing
 from . import version_1
 from .coefficients import at, draws_at
+from .compact import compact, expand
 from .curves import OutcomeCurves
 from .packing import checksum, pack, to_json, unpack
+from .rebuilding import lacking_tables
 from .record import Parameters, Record, Tables
 
 FORMAT, FORMAT_VERSION = "ivw_longitudinal fit", 2
@@ -43,7 +45,7 @@ def seal(about: str, contents: str) -> str:
     return hashlib.sha256(f"{about}\0{contents}".encode()).hexdigest()[:16]
 
 
-def to_tree(record: Record) -> xr.DataTree:
+def to_tree(record: Record, compacted: bool = False) -> xr.DataTree:
     """The record as a tree that netCDF can hold."""
     parameters, curves = record.parameters, at(record)
     arrays = {name: (dims, getattr(parameters, name)) for name, dims in _DIMS.items()}
@@ -55,7 +57,9 @@ def to_tree(record: Record) -> xr.DataTree:
     draws = parameters.draws
     if draws is not None and len(draws) * curves["estimate"].size <= _MOST_DRAWN_VALUES:
         groups["draws"] = draws_at(record, None)
-    packed = {name: pack(group) for name, group in groups.items()}
+    packed = {
+        name: pack(group) for name, group in (compact(groups) if compacted else groups).items()
+    }
     values = asdict(replace(record, parameters=None, tables=None))  # type: ignore[arg-type]
     about = to_json({k: v for k, v in values.items() if k not in ("parameters", "tables")})
     contents = json.dumps({name: checksum(group) for name, group in packed.items()})
@@ -71,7 +75,7 @@ def to_tree(record: Record) -> xr.DataTree:
 
 def write(record: Record, path: str | PathLike[str]) -> None:
     """Store a record."""
-    tree = to_tree(record)
+    tree = to_tree(record, compacted=True)
     with replacing(path) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf")
 
@@ -112,9 +116,10 @@ def _from_tree(tree: xr.DataTree, path: str) -> Record:
         if (version_1.checksum if version == 1 else checksum)(group) != expected:
             raise ValueError(f"the values in {name!r} have changed")
         groups[name] = unpack(group)
-    about = json.loads(attrs["about"])
+    about, groups = json.loads(attrs["about"]), expand(groups)
     if version == 1:
         about, groups = version_1.migrate(about, groups)
+    groups |= lacking_tables(about, groups)
     arrays = groups.pop("parameters")
     parameters = Parameters(
         **{f.name: arrays[f.name].values for f in fields(Parameters) if f.name in arrays}

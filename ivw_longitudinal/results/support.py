@@ -27,7 +27,7 @@ def _seen(record: Record, key: int) -> tuple[Array, Array]:
 
 
 def counts_at(record: Record, times: Array) -> dict[str, Array]:
-    """The subjects at risk; and those of them who have an outcome in the fit then or later."""
+    """The subjects at risk; and those of them with an outcome in the fit about then, or later."""
     if (stored := record.tables.get("counts")) is not None:
         nearest = stored.sel(time=times, method="nearest")
         return {str(name): column.values for name, column in nearest.items()}
@@ -37,7 +37,8 @@ def counts_at(record: Record, times: Array) -> dict[str, Array]:
     def between(start: Array, stop: Array) -> Array:
         return np.sort(start).searchsorted(times, "right") - np.sort(stop).searchsorted(times)
 
-    seen = np.isfinite(last)
+    # Without some slack, the count at the end of the span would be that of the very last visit.
+    seen, last = np.isfinite(last), np.minimum(last + np.ptp(record.cohort.span) / 20, end)
     return {"at_risk": between(entry, end), "contributing": between(entry[seen], last[seen])}
 
 
@@ -62,6 +63,10 @@ def supported_span(record: Record) -> tuple[float, float]:
     """From when enough subjects have had the outcome recorded, to when too few have any to come."""
     if (stored := record.tables.get("support")) is not None:
         return float(stored["start"]), float(stored["stop"])
+    return record.tables.memo("support", lambda: _supported_span(record))
+
+
+def _supported_span(record: Record) -> tuple[float, float]:
     low, high = record.cohort.span
     starts, stops = np.transpose([r for o in record.outcomes for r in _reaches(record, o.key)])
     start, stop = float(starts.max()), float(stops.min())

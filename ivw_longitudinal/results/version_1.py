@@ -11,12 +11,10 @@ import numpy as np
 import xarray as xr
 
 from ..errors import warn
-from ..formulas.state import decode
 from ..links import as_link
 from ..numerics.reduced_rank import unshrink
 from ..protocols import Curves
 from .record import CENSORING, VISIT, Cohort, Settings
-from .support import seen_table
 
 
 def checksum(group: xr.Dataset) -> str:
@@ -39,14 +37,6 @@ def migrate(
     if "covariance" in parameters:
         parameters = parameters.rename(covariance="sampling_covariance")
 
-    for outcome in about["outcomes"]:
-        key, table = outcome["key"], groups[f"residuals_{outcome['key']}"]
-        used = table.isel(visit=table["weight"].values > 0)
-        rows = used["subject_index"].values, used["time"].values
-        groups = {**groups, f"seen_{key}": seen_table(*rows, about["subjects"])}
-        if (covariates := _covariates(outcome, table, about["subjects"])) is not None:
-            groups[f"covariates_{key}"] = covariates
-
     def part(kind: Any) -> dict[str, Any]:
         return {field.name: about[field.name] for field in fields(kind) if field.name in about}
 
@@ -61,30 +51,6 @@ def migrate(
         ],
         **{name: about[name] for name in ("weighted", "draws", "warnings")},
     }, {**groups, "parameters": parameters}
-
-
-def _covariates(outcome: dict[str, Any], table: xr.Dataset, subjects: int) -> xr.Dataset | None:
-    """Each subject's columns, if every one is a plain term or category of the formula."""
-    order = np.lexsort((table["time"].values, table["subject_index"].values))
-    subject, x = table["subject_index"].values[order], table["covariate"].values[order]
-    first = np.flatnonzero(np.diff(subject, prepend=-1))
-    labels = [re.sub(r"^constant\((.*)\)", r"\1", term) for term in outcome["terms"]]
-    columns = {}
-    for name in decode(outcome["formula"]["columns"]):
-        attrs: dict[str, Any] = {}
-        values = x[:, labels.index(name)] if name in labels else None
-        for levels in map(decode, outcome["formula"]["levels"].values()):
-            dummies = [f"{name}[T.{level}]" for level in levels[1:]]
-            if values is None and set(dummies) <= set(labels):
-                values = x[:, [*map(labels.index, dummies)]] @ np.arange(1, len(levels))
-                attrs["levels"] = list(levels)
-        if values is None:
-            return None
-        own = np.full(subjects, np.nan)
-        own[subject[first]] = values[first]
-        changes = bool((own[subject] != values).any())
-        columns[str(name)] = ("subject_index", own, {"changes": changes, **attrs})
-    return xr.Dataset(columns)
 
 
 def _outcome(

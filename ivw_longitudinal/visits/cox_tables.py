@@ -18,6 +18,7 @@ from ..numerics import Array
 from ..numerics.cox import CoxFit
 from ..numerics.grouped import GroupedFit
 from ..numerics.risk_sets import RiskSets
+from ..numerics.solves import mix_rows
 from ..validation import check_choice
 
 
@@ -108,15 +109,17 @@ class HistoryFit:
         groups = {**history.groups, "GLOBAL": list(range(len(cox.names)))} if cox.names else {}
         chisq = cox.proportionality(list(groups.values()))
         df = np.array([len(group) for group in groups.values()], dtype=int)
-        scaled = cox.coef[:, None] + len(events) * cox.covariance @ schoenfeld
+        scale = len(events) * cox.covariance
+        scaled = cox.coef[:, None] + mix_rows(scale, schoenfeld)
         return xr.Dataset(
             {
                 "martingale": ("subject", np.bincount(history.subject, residual, data.n_subjects)),
                 "interval_martingale": ("interval", residual),
                 "covariate": (("term", "interval"), history.x.T),
-                "linear_predictor": ("interval", history.x @ cox.coef),
+                "linear_predictor": ("interval", mix_rows(cox.coef[None], history.x.T)[0]),
                 "schoenfeld": (("term", "event"), schoenfeld),
                 "scaled_schoenfeld": (("term", "event"), scaled),
+                "schoenfeld_scale": (("term", "term2"), scale),
                 "coef": ("term", cox.coef),
                 "chisq": ("test", chisq),
                 "df": ("test", df),

@@ -109,3 +109,12 @@ def test_pooling_follows_rubins_rules(pbc_frame):
     assert (pooled.degrees_of_freedom(TIMES)["df"] < fits[0].degrees_of_freedom(TIMES)["df"]).all()
     with pytest.raises(ivw.ModelError, match="same outcomes"):
         ivw.pool([fits[0], ivw.Model("bili ~ sex").fit(data)])
+
+
+def test_subjects_contribute_until_shortly_after_their_last_outcome(pbc_fit, pbc_frame):
+    subjects = pbc_frame.groupby("id")[["day", "futime"]].max()
+    until = np.minimum(subjects["day"] + np.ptp(pbc_fit.span) / 20, subjects["futime"])
+    times = [0, 1000, 4000, pbc_fit.span[1]]
+    curves = pbc_fit.at(times)
+    assert curves["contributing"].values.tolist() == [(until >= t).sum() for t in times]
+    assert (curves["contributing"] < curves["at_risk"]).any()

@@ -13,6 +13,7 @@ from statsmodels.genmod import families
 
 import ivw_longitudinal as ivw
 from ivw_longitudinal.results.storage import FORMAT_VERSION, seal
+from tests.cohorts import poisson_visits
 
 STORED = Path(__file__).parent / "stored"
 
@@ -170,3 +171,16 @@ def test_a_link_of_ones_own_is_not_taken_for_its_namesake(pbc, pbc_frame, tmp_pa
     with pytest.raises(ivw.ModelError, match="scale='link'"):
         fit.predict({"day": [9]})
     assert_allclose(fit.predict({"day": [9]}, scale="link")["estimate"] ** 2, mean)
+
+
+def test_a_large_fit_is_stored_in_few_bytes_and_opens_whole(tmp_path):
+    rng = np.random.default_rng(0)
+    who, time = poisson_visits(rng, np.full(1500, 0.02), 0, 1000)
+    frame = pd.DataFrame({"id": [f"P{k}" for k in who], "t": np.ceil(time), "x": who % 7})
+    frame = frame.drop_duplicates().assign(y=lambda f: rng.normal(size=len(f)).round(2))
+    frame.loc[(rng.random(len(frame)) < 0.05) & (frame["t"] > 0), "y"] = np.nan
+    data = ivw.VisitData(frame.sample(frac=1, random_state=0), id="id", time="t", end=1000)
+    fit = ivw.Model("y ~ x", "last(y) + x", uncertainty=None).fit(data)
+    fit.to_netcdf(tmp_path / "fit.nc")
+    assert ivw.load(tmp_path / "fit.nc").to_datatree().identical(fit.to_datatree())
+    assert (tmp_path / "fit.nc").stat().st_size < 100 * data.n_visits

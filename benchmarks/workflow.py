@@ -1,0 +1,177 @@
+"""The rows of speed.py that run from a file to a report, on records."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from studies import print_table
+
+import ivw_longitudinal as ivw
+
+HERE = Path(__file__).parent
+OUTCOME, VISITS = "y ~ age + sex", "last(y) + age + sex"
+READING = {"id": "id", "time": "date", "end": "end"}
+RICH = "last(y) + age + I(n_events(flare, within=60) > 0) + since_last(breaks=[30, 180])"
+FIRST_RELEASE = "00fd67a"
+
+
+def fastest(work, repeats):
+    seconds = []
+    for _ in range(repeats):
+        result = None  # so that two results are never in memory at once
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def records(visits, seed=0):
+    """Synthetic visits in whole days over ten years, about 25 each; with subjects and flares."""
+    rng, n = np.random.default_rng(seed), round(visits / 25)
+    level, age, sex = rng.normal(size=n), rng.integers(30, 80, n), rng.choice(["f", "m"], n)
+    who = np.repeat(np.arange(n), rng.poisson(23.9 * np.exp(0.1 * level)))
+    keys = np.unique(np.append(np.arange(n) * 4000, who * 4000 + rng.integers(1, 3651, len(who))))
+    who, day = np.divmod(keys, 4000)
+    y = np.round(5 + level[who] + age[who] / 50 + day / 3650 + rng.normal(size=len(who)), 2)
+    who_flares, when = np.divmod(np.unique(rng.integers(4000 * n, size=4 * n)), 4000)
+    return (
+        pd.DataFrame({"id": who, "day": day, "y": y}),
+        pd.DataFrame({"id": range(n), "age": age, "sex": sex, "end": 3650}),
+        pd.DataFrame({"id": who_flares, "day": when, "flare": 1}),
+    )
+
+
+def with_events(visits, people, flares):
+    return ivw.VisitData(visits, id="id", time="day", end="end", subjects=people, events=flares)
+
+
+def write_export(path, visits):
+    """As a clinic would export it: text ids and day-first dates."""
+    frame, people, _ = records(visits)
+    dates = pd.date_range("2005-01-01", periods=5000).strftime("%d/%m/%Y").to_numpy()
+    people["start"] = people["id"] % 1000
+    frame = frame.merge(people, on="id")
+    frame["date"], frame["end"] = (dates[frame["start"] + frame[c]] for c in ("day", "end"))
+    frame["id"] = "P" + frame["id"].astype(str)
+    frame[["id", "date", "end", "age", "sex", "y"]].to_csv(path, index=False)
+
+
+def command(folder, file, reading, outcome, visits, package=HERE.parent):
+    """The seconds that ivw fit takes, in a process of its own."""
+    flags = [f"--{k}={v}" for k, v in {**reading, "outcome": outcome, "visits": visits}.items()]
+    call = [sys.executable, "-m", "ivw_longitudinal", "fit", file, *flags, "--out", folder / "out"]
+    options = {"cwd": package, "check": True, "capture_output": True}
+    return fastest(lambda: subprocess.run(call, **options), 2)[0]
+
+
+def in_r(*arguments):
+    call = ["Rscript", HERE / "workflow.R", *arguments]
+    return json.loads(subprocess.check_output(call, stderr=subprocess.DEVNULL))
+
+
+def from_a_file(folder):
+    write_export(path := folder / "export.csv", 760_000)
+    read, data = fastest(lambda: ivw.read_visits(path, **READING), 2)
+    fit = fastest(lambda: ivw.Model(OUTCOME, VISITS).fit(data).coefficients, 2)[0]
+    whole = command(folder, path, READING, OUTCOME, VISITS)
+    sizes = [file.stat().st_size / 1e6 for file in (folder / "out/fit.nc", path)]
+    yield f"`read_visits`, {data.n_visits:,} visits", read, "the fit", fit, 0.5
+    yield "`ivw fit` on that file", whole, "the fit", fit, 4
+    yield "Its stored fit, in MB", sizes[0], "the CSV", sizes[1], 2
+
+
+def on_hdl(folder):
+    people, labs, diagnoses = (ivw.load_dataset(f"nafld{k}") for k in (1, 2, 3))
+    labs = labs.query("test == 'hdl'").rename(columns={"value": "hdl"})
+    options = {"subjects": people, "events": diagnoses, "duplicates": "mean", "outside": "trim"}
+    data = ivw.VisitData(labs, id="id", time="days", entry=0, end="futime", **options)
+    data.frame.to_csv(folder / "hdl.csv", index=False)
+    peer, formula = in_r("lmer", folder)["seconds"][0], "hdl ~ age + male"
+    mixed = fastest(lambda: ivw.Model(ivw.FunctionalMixed(formula)).fit(data), 2)[0]
+    yield f"`FunctionalMixed`, {data.n_visits:,} HDL values", mixed, "lme4", peer, 1 / 3
+    yield "`analyse` on those", fastest(lambda: ivw.analyse(data, formula), 1)[0], "lme4", peer, 3
+
+
+def rich_fit(visits):
+    """Run in a process of its own, so that its peak memory is too."""
+    tables = records(visits)
+    seconds, fit = fastest(lambda: ivw.Model(OUTCOME, RICH).fit(with_events(*tables)), 1)
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
+    print(json.dumps([seconds, peak, fit.visit_model["coef"].values.tolist()]))
+
+
+def with_history(folder):
+    for name, table in zip(("visits", "people", "flares"), records(1e6), strict=True):
+        table.to_csv(folder / f"{name}.csv", index=False)
+    call = [sys.executable, "-W", "ignore", "-c", "import workflow; workflow.rich_fit(1e6)"]
+    paths = os.pathsep.join(map(str, (HERE, HERE.parent)))
+    seconds, peak, coef = json.loads(
+        subprocess.check_output(call, env=os.environ | {"PYTHONPATH": paths})
+    )
+    peer = in_r("tmerge", folder)
+    np.testing.assert_allclose(coef, peer["coef"], rtol=1e-5, atol=1e-9)
+    yield (
+        "A million visits with events, gaps and windows",
+        seconds,
+        "`tmerge`, `coxph`",
+        peer["seconds"][0],
+        0.3,
+    )
+    yield "Its peak memory, in GB", peak, "a limit", 2, 1
+
+
+def on_pbc(folder):
+    (old := folder / FIRST_RELEASE).mkdir()
+    archive = subprocess.check_output(["git", "-C", HERE.parent, "archive", FIRST_RELEASE])
+    subprocess.run(["tar", "-xC", old], input=archive, check=True)
+    job = "pbcseq", {"id": "id", "time": "day", "end": "futime"}, "log(bili) ~ age + sex"
+    now, then = (
+        command(folder, *job, "last(log(bili)) + age + sex", p) for p in (HERE.parent, old)
+    )
+    yield "`ivw fit`, 1,945 PBC visits", now, "release 0.1.0", then, 0.5
+
+
+def workflow(folder, parts=(from_a_file, on_hdl, with_history, on_pbc)):
+    warnings.simplefilter("ignore", ivw.IVWWarning)
+    rows = [
+        [work, f"{ours:.3g}", f"{peer}: {theirs:.3g}", f"{ours / theirs:.2f}", f"{target:.2g}"]
+        for part in parts
+        for work, ours, peer, theirs, target in part(folder)
+    ]
+    print_table(["Work", "Seconds", "Against", "Ratio", "Target"], rows)
+
+
+def growth(folder):
+    """Linear growth would give 10."""
+    warnings.simplefilter("ignore", ivw.IVWWarning)
+    weighted, auto = ivw.Model(OUTCOME, VISITS), ivw.AutoIntensity(["y", "age", "sex", "flare"])
+    works = {
+        "AutoIntensity": weighted.replace(visits=auto).fit,
+        "Measured and treatment weights": ivw.Model(
+            "I(y + 0 * z) ~ sex", RICH, measured="last(y)", treatment="sex ~ age"
+        ).fit,
+        "SharedFrailty": ivw.Model(ivw.SharedFrailty(OUTCOME, VISITS)).fit,
+        "Binary Augmented": weighted.replace(
+            outcome=ivw.Augmented("I(y > 7) ~ age + sex", family="binomial", rank=2)
+        ).fit,
+        "Checks, means and effects": lambda data: weighted.fit(data).summary(),
+        "`data.summary`": lambda data: data.summary("sex"),
+    }
+    cohorts = []
+    for visits in (20_000, 200_000):
+        frame, *rest = records(visits)
+        cohorts.append(
+            with_events(frame.assign(z=np.where(frame["day"] % 5 == 1, np.nan, 0)), *rest)
+        )
+    rows = []
+    for name, work in works.items():
+        small, large = (fastest(lambda: work(data), 1)[0] for data in cohorts)  # noqa: B023
+        rows.append([name, f"{large:.3g}", f"{large / small:.1f}"])
+    print_table(["Work, 200,000 visits", "Seconds", "Times a tenth of the data"], rows)
