@@ -1,6 +1,7 @@
 """Bias and coverage on seven kinds of synthetic clinic records, and on an outside benchmark.
 
-Usage: records.py PART [replicates] [subjects] [design ...], with PART one of auto, steady, outside.
+Usage: records.py PART [replicates] [subjects] [design ...], with PART one of auto, steady, outside,
+analyse, checks.
 """
 
 import sys
@@ -56,6 +57,35 @@ def auto(replicates=200, n=1000, *designs):
 
     rows = [[design, *cells(repeat(replicates, run, design))] for design in designs or DESIGNS]
     print_table(["Design", "Bias", "Coverage %"], rows)
+
+
+def analyse(replicates=100, n=1000, *designs):
+    """The rule fits whatever else it calls for, so the other estimators are left out."""
+
+    def run(design, seed):
+        data = ivw.simulate(n, design=design, seed=seed)
+        found = ivw.analyse(data, "y ~ arm", estimators=[], sensitivity=False, seed=seed)
+        return [*scored(found.fit, data), [found.choice == "weighted", found.choice == "frailty"]]
+
+    rows = []
+    for design in designs or DESIGNS:
+        runs = repeat(replicates, run, design)
+        rows.append([design, *cells(runs[:, :2]), *(f"{100 * p:.0f}" for p in runs[:, 2].mean(0))])
+    print_table(["Design", "Bias", "Coverage %", "Weighted %", "Frailty %"], rows)
+
+
+def checks(replicates=100, n=1000, *designs):
+    """How often each check fails under the usual visit model."""
+
+    def run(design, seed):
+        fit = ivw.Model("y ~ arm", "last(y) + arm").fit(ivw.simulate(n, design=design, seed=seed))
+        failed = ~fit.checks()["passed"]
+        return [failed.any(), *failed.sel(check=list(shown)).values]
+
+    shown, rows = ("visit_model", "missing_outcomes", "frailty"), []
+    for design in designs or ("memoryless", "flares", "ordered", "frailty"):
+        rows.append([design, *(f"{100 * p:.0f}" for p in repeat(replicates, run, design).mean(0))])
+    print_table(["Design", "Any %", *(f"`{name}` %" for name in shown)], rows)
 
 
 def steady(replicates=40, n=1000):

@@ -32,7 +32,7 @@ def test_the_main_job(run, pbc_frame, pbc_fit, tmp_path, capsys):
     assert ivw.load(out / "fit.nc").terms == pbc_fit.terms
     assert (out / "coefficients.png").read_bytes().startswith(b"\x89PNG")
     page = (out / "report.html").read_text("utf-8")
-    assert page.count('src="data:') == page.count("src=") == 8 and "http" not in page
+    assert page.count('src="data:') == page.count("src=") == 9 and "http" not in page
     for part in ("Left out", "proportionality", "Effective size", "late times", "Versions"):
         assert part in page
 

@@ -4,12 +4,14 @@ import inspect
 import json
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
 import ivw_longitudinal as ivw
 from ivw_longitudinal.cli import main
+from ivw_longitudinal.cli.options import make_parser
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -23,17 +25,22 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "data").mkdir()
+    shutil.copy(ROOT / "data/pbcseq.csv", tmp_path / "data")
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert names["ivw"] is ivw
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/command.md"])
-def test_commands_run(page, tmp_path, monkeypatch):
+def test_the_commands_parse_and_the_readmes_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
-    words = shlex.split(blocks(ROOT / page, "sh")[0].replace("\\\n", ""))
-    assert main([*words[words.index("fit") :], "--out", str(tmp_path)]) == 0
+    texts = [blocks(ROOT / "README.md", "sh")[0], *blocks(ROOT / "docs/command.md", "sh")]
+    calls = [shlex.split(text.replace("\\\n", "").split("ivw ")[-1]) for text in texts]
+    assert [make_parser().parse_args(call).command for call in calls] == ["analyse"] * 2 + ["fit"]
+    assert main([*calls[0], "--out", str(tmp_path), "--no-subjects"]) == 0
+    assert "m vs f" in (tmp_path / "means.csv").read_text("utf-8")
+    assert ivw.load(tmp_path / "fit.nc").effect("sex")["estimate"].size == 101
 
 
 def test_links_lead_somewhere():
