@@ -44,8 +44,8 @@ def _unpack_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {**simple, **json.loads(attrs.get(_JSON_ATTRS, "{}"))}
 
 
-def _safe(name: Any) -> str:
-    return quote(str(name), safe=" ()[]")
+def _safe(name: Any, spaces: bool = True) -> str:
+    return quote(str(name), safe="()[]" + " " * spaces)
 
 
 def _pack(variable: xr.Variable) -> xr.Variable:
@@ -73,7 +73,8 @@ def pack(dataset: xr.Dataset) -> xr.Dataset:
     dataset = dataset.reset_index(stacked) if stacked else dataset
     return xr.Dataset(
         {_safe(name): _pack(array.variable) for name, array in dataset.data_vars.items()},
-        {_safe(name): _pack(array.variable) for name, array in dataset.coords.items()},
+        # netCDF lists the other coordinates with spaces between them.
+        {_safe(k, k in dataset.dims): _pack(array.variable) for k, array in dataset.coords.items()},
         _pack_attrs(dataset.attrs),
     )
 

@@ -13,6 +13,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 import xarray as xr
 
 from ..errors import StorageError
+from ..files.netcdf import write_groups
 from ..files.writing import replacing
 from . import version_1
 from .coefficients import at, draws_at
@@ -45,8 +46,8 @@ def seal(about: str, contents: str) -> str:
     return hashlib.sha256(f"{about}\0{contents}".encode()).hexdigest()[:16]
 
 
-def to_tree(record: Record, compacted: bool = False) -> xr.DataTree:
-    """The record as a tree that netCDF can hold."""
+def _contents(record: Record, compacted: bool) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    """The root's attributes, and the groups."""
     parameters, curves = record.parameters, at(record)
     arrays = {name: (dims, getattr(parameters, name)) for name, dims in _DIMS.items()}
     groups = {
@@ -70,14 +71,20 @@ def to_tree(record: Record, compacted: bool = False) -> xr.DataTree:
         "contents": contents,
         "checksum": seal(about, contents),
     }
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **packed})
+    return attrs, packed
+
+
+def to_tree(record: Record) -> xr.DataTree:
+    """The record as a tree that netCDF can hold."""
+    attrs, groups = _contents(record, compacted=False)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 
 def write(record: Record, path: str | PathLike[str]) -> None:
     """Store a record."""
-    tree = to_tree(record, compacted=True)
+    attrs, groups = _contents(record, compacted=True)
     with replacing(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        write_groups(temporary, attrs, groups)
 
 
 def read(path: str | PathLike[str]) -> Record:
