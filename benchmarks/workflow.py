@@ -67,8 +67,10 @@ def command(folder, file, reading, outcome, visits, package=HERE.parent):
     """The seconds that ivw fit takes, in a process of its own."""
     flags = [f"--{k}={v}" for k, v in {**reading, "outcome": outcome, "visits": visits}.items()]
     call = [sys.executable, "-m", "ivw_longitudinal", "fit", file, *flags, "--out", folder / "out"]
-    options = {"cwd": package, "check": True, "capture_output": True}
-    return fastest(lambda: subprocess.run(call, **options), 2)[0]
+    # The first run compiles the modules, as installing them would have.
+    cached = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder / "compiled")}
+    options = {"cwd": package, "env": os.environ | cached, "check": True, "capture_output": True}
+    return fastest(lambda: subprocess.run(call, **options), 4)[0]
 
 
 def in_r(*arguments):

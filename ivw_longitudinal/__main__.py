@@ -1,5 +1,5 @@
 """``python -m ivw_longitudinal`` is the ``ivw`` command."""
 
-from .cli import main
+from .cli import program
 
-raise SystemExit(main())
+raise SystemExit(program())

@@ -16,7 +16,8 @@ from .files.writing import write_atomically, write_csv
 from .layout import Summary
 from .plots.means import plot_headline
 from .report.headline import headline
-from .report.page import report_html
+from .report.page import page
+from .report.pictures import as_html
 from .report.summary import summarise
 from .results import (
     agreement,
@@ -270,7 +271,9 @@ class Fit:
         Dataset
             ``estimate``, ``se``, ``lower`` and ``upper`` on that column and ``time``.
         """
-        request = means.Request(times, levels, window or None, slope, ci_prob, simultaneous)
+        request = means.Request(
+            times, levels, None if window is False else window, slope, ci_prob, simultaneous
+        )
         return means.means(self._record, by, request)
 
     def effect(
@@ -306,7 +309,9 @@ class Fit:
         Dataset
             ``estimate``, ``se``, ``lower`` and ``upper`` on (``contrast``, ``time``).
         """
-        request = means.Request(times, levels, window or None, slope, ci_prob, simultaneous)
+        request = means.Request(
+            times, levels, None if window is False else window, slope, ci_prob, simultaneous
+        )
         return means.effect(self._record, column, scale, reference, request)
 
     def table(
@@ -337,7 +342,15 @@ class Fit:
         """
         return means.table(self._record, by, scale, means.Request(times, levels, ci_prob=ci_prob))
 
-    def plot(self, by: str | None = None, scale: str = "difference", *, ax: Any = None) -> Any:
+    def plot(
+        self,
+        by: str | None = None,
+        scale: str = "difference",
+        *,
+        times: ArrayLike | None = None,
+        ci_prob: float | None = None,
+        ax: Any = None,
+    ) -> Any:
         """Plot the groups' means beside their effect, over `supported_span`.
 
         Parameters
@@ -347,6 +360,8 @@ class Fit:
             either, the cohort's mean is shown.
         scale : str
             As in `effect`.
+        times, ci_prob
+            As in `means`.
         ax : array of Axes or Figure, optional
             Where to draw. By default a new figure.
 
@@ -354,7 +369,9 @@ class Fit:
         -------
         ndarray of Axes
         """
-        return plot_headline(*headline(self._record, by, scale), ax=ax)
+        return plot_headline(
+            *headline(self._record, by, scale, times=times, ci_prob=ci_prob), ax=ax
+        )
 
     def checks(self) -> xr.Dataset:
         """Judge the weights, the visit model, missing outcomes, frailty, support and lack of fit.
@@ -637,7 +654,7 @@ class Fit:
         """
         return summarise(self._record)
 
-    def report(self, path: str | PathLike[str]) -> None:
+    def report(self, path: str | PathLike[str], *, subjects: bool = True) -> None:
         """Write one self-contained HTML page with the results, checks and methods.
 
         It shows no subject ids.
@@ -646,8 +663,10 @@ class Fit:
         ----------
         path : path
             The file to write.
+        subjects : bool
+            Draw some subjects' visit times, and the visit model's residuals.
         """
-        write_atomically(path, report_html(self._record).encode())
+        write_atomically(path, as_html(page(self._record, subjects)))
 
     def to_csv(
         self, path: str | PathLike[str], times: ArrayLike | None = None, **options: Any

@@ -8,15 +8,27 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import ivw_longitudinal as ivw
 
 from .options import ESTIMATORS, READING, UNCERTAINTY, make_parser
+from .process import Works, in_turn, on_two_cores, quick_start_and_exit
 
 _FLAGS = {"dayfirst": "--dayfirst or --no-dayfirst"}
+
+
+class _Results(NamedTuple):
+    """What a command writes and prints."""
+
+    fit: ivw.Fit
+    table: Any
+    picture: Any
+    page: list[Any]
+    summary: Callable[[], Any]
 
 
 def _model(options: argparse.Namespace) -> ivw.Model:
@@ -89,40 +101,47 @@ def _read(options: argparse.Namespace, files: Sequence[Path]) -> ivw.VisitData:
     return ivw.read_visits(path, **reading)
 
 
-def _fit(options: argparse.Namespace, files: Sequence[Path]) -> tuple[ivw.Fit, Any]:
-    from ..files.writing import write_atomically
-    from ..report.page import curves_png, report_html
+def _fit(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> _Results:
+    from ..plots.coefficients import plot_coefficients
+    from ..report.page import page
 
-    fit = _model(options).fit(_read(options, files), options.seed, ci_prob=options.ci_prob)
-    files[0].parent.mkdir(parents=True, exist_ok=True)
-    fit.to_csv(files[1])
-    write_atomically(files[2], picture := curves_png(fit._record))
-    write_atomically(files[3], report_html(fit._record, curves=picture).encode())
-    return fit, fit.summary()
+    fit = _model(options).fit(data(), options.seed, ci_prob=options.ci_prob)
+    parts = page(fit._record, not options.no_subjects)
+    picture = next(part for part in parts if getattr(part, "plot", None) is plot_coefficients)
+    return _Results(fit, fit.tidy(), picture, parts, fit.summary)
 
 
-def _analyse(options: argparse.Namespace, files: Sequence[Path]) -> tuple[ivw.Fit, Any]:
-    from ..files.writing import write_atomically, write_csv
-    from ..report.page import png
+def _analyse(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> _Results:
+    from ..report.pictures import Picture
     from ..results.groups import grouping_column
 
     names = ("dropout", "treatment", "history", "family", "seed", "ci_prob")
     settings = {name: vars(options)[name] for name in names}
-    analysis = ivw.analyse(_read(options, files), options.outcome, n_jobs=options.jobs, **settings)
+    analysis = ivw.analyse(data(), options.outcome, n_jobs=options.jobs, **settings)
     fit = analysis.fit
-    files[0].parent.mkdir(parents=True, exist_ok=True)
-    analysis.report(files[3])
-    write_csv(files[1], fit.table(grouping_column(fit._record)))
-    write_atomically(files[2], png(fit.plot))
-    return fit, analysis.summary()
+    table = fit.table(grouping_column(fit._record), options.times)
+    return _Results(
+        fit, table, Picture("", fit.plot), analysis._page(not options.no_subjects), analysis.summary
+    )
 
 
-def _run(options: argparse.Namespace) -> None:
+def _run(options: argparse.Namespace, each: Callable[[Works], list[Any]]) -> None:
+    from ..files.writing import write_atomically, write_csv
+    from ..report.pictures import Picture, as_html
+
     work, kind = (_fit, "coefficients") if options.command == "fit" else (_analyse, "means")
     out = options.out.expanduser()
     files = [out / name for name in ("fit.nc", f"{kind}.csv", f"{kind}.png", "report.html")]
-    fit, summary = work(options, files)
-    fit.to_netcdf(files[0], subjects=not options.no_subjects)
+    found = work(options, partial(_read, options, files))
+    out.mkdir(parents=True, exist_ok=True)
+    write_csv(files[1], found.table)
+    pictures = list(
+        dict.fromkeys(p for p in (found.picture, *found.page) if isinstance(p, Picture))
+    )
+    store = partial(found.fit.to_netcdf, files[0], subjects=not options.no_subjects)
+    _, summary, *images = each([store, lambda: str(found.summary()), *(p.png for p in pictures)])
+    write_atomically(files[2], images[0])
+    write_atomically(files[3], as_html(found.page, dict(zip(pictures, images, strict=True))))
     print(summary)
     print(f"Wrote {', '.join(file.name for file in files)} in {out}", flush=True)
 
@@ -140,13 +159,23 @@ def _explain(error: Exception) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
+    return _status(arguments, in_turn)
+
+
+def program() -> int:
+    """The same, in a process that does nothing else."""
+    with quick_start_and_exit():
+        return _status(None, on_two_cores)
+
+
+def _status(arguments: Sequence[str] | None, each: Callable[[Works], list[Any]]) -> int:
     options = make_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ivw.IVWWarning)  # the summary lists them
-            _run(options)
+            _run(options, each)
     except BrokenPipeError:  # the reader has left, and the files are written
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ivw.IVWError, OSError) as error:

@@ -122,6 +122,7 @@ def _add_analysis_options(parser: argparse.ArgumentParser) -> None:
     add("--treatment", metavar="FORMULA", help="if it was not randomised: 'arm ~ age + sex'")
     add("--history", nargs="+", default=(), metavar="COLUMN", help="what else may bring people in")
     add("--family", choices=_FAMILIES, help="by default binomial for 0 and 1, or else gaussian")
+    add("--times", nargs="+", type=float, metavar="TIME", help="for means.csv; default: round ones")
     add("--jobs", type=int, metavar="N", help="worker processes, or -1 for all")
 
 
@@ -152,7 +153,7 @@ def make_parser() -> argparse.ArgumentParser:
             metavar="DIR",
             help="for report.html, fit.nc and more",
         )
-        add("--no-subjects", action="store_true", help="keep subject-level data out of fit.nc")
+        add("--no-subjects", action="store_true", help="keep subject-level data out of the files")
         add("--ci-prob", type=float, default=0.95, metavar="LEVEL", help="default: 0.95")
         add("--seed", type=int, default=0, help="default: 0")
         _add_data_options(command)

@@ -64,7 +64,8 @@ def summarise_data(data: Any, visits: Visits, by: Any, schedule: Any) -> Summary
     sections: dict[str, Section] = {
         "Follow-up and visits": pd.DataFrame(columns, list(columns["All"])).fillna(""),
         "Notes": [
-            f"Time is {data.time_label}. Cells with a range are the median and quartiles.",
+            f"Times are those of {data.time_label!r}. Cells with a range are the median and "
+            f"quartiles.",
             "The area is 0 (index 0) for repeated measures, and 0.25 (100) for visits at random. "
             "As in IrregLong, its first row counts those who have left as making no visits.",
             *(f"Left out: {count:,} {reason}." for reason, count in data.left_out.items()),

@@ -123,17 +123,16 @@ def _read_regular(text: str, sep: str, header: int, width: int) -> pd.DataFrame 
     options = {"sep": sep, "header": None, "na_filter": False, "skipinitialspace": True}
     options |= {"skip_blank_lines": False, "low_memory": False}
     try:
-        sample = pd.read_csv(io.BytesIO(body), nrows=_SAMPLE, dtype=object, **options)
-        # As categories, repeated cells are never made into Python's strings.
-        kinds = {
-            k: "category" if c.nunique() < 0.9 * _SAMPLE else object for k, c in sample.items()
-        }
-        frame = pd.read_csv(io.BytesIO(body), dtype=kinds, **options)
+        frame = pd.read_csv(io.BytesIO(body), dtype=object, **options)
     except ValueError:
         return None
     if frame.shape != (len(ends), width):
         return None
     frame.index = pd.Index(header + 1 + np.arange(len(frame)), name="line")
+    # As categories, repeated cells are cleaned once. read_csv's own may turn 01 into 1.
+    for k in [k for k, cells in frame.items() if cells.iloc[:_SAMPLE].nunique() < 0.9 * _SAMPLE]:
+        codes, distinct = pd.factorize(frame[k].to_numpy(), sort=True)
+        frame[k] = pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
     blank = frame
     for k in frame:
         blank = blank[blank[k].isin([cell for cell in blank[k].unique() if not cell.strip()])]

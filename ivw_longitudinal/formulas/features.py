@@ -193,3 +193,9 @@ def event_columns(data: VisitData) -> list[Any]:
 def formula_of(offered: Sequence[Candidate]) -> str:
     """All the terms as one formula."""
     return " + ".join(dict.fromkeys(term for c in offered for term in c.terms)) or "1"
+
+
+def plain_term(term: str) -> str:
+    """A candidate's term as a reader would have it."""
+    term = re.sub(r"^I\(n_events\((.*) == \1\) == 0\)$", r"\1 not yet recorded", term)
+    return re.sub(r", initial=[^)]*", "", term).replace("`", "")

@@ -90,11 +90,11 @@ def check_omitted(result: Weighted, data: VisitData) -> xr.Dataset | None:
 
 def _regression(columns: Array, y: Array, weight: Array) -> Array:
     """Weighted least squares with an intercept, and a trace of ridge."""
-    share = weight / weight.sum()
+    share, size = weight / weight.sum(), abs(columns).max(axis=1)
     columns = columns - (columns @ share)[:, None]
     gram = weighted_gram(columns, share)
     scale = np.sqrt(gram.diagonal())
-    scale[scale <= 1e-12 * abs(columns).max(axis=1) + 1e-300] = np.inf
+    scale[scale <= 1e-9 * size + 1e-300] = np.inf
     matrix = gram / np.outer(scale, scale) + 1e-4 * np.eye(len(gram))
     return np.linalg.solve(matrix, columns @ (share * y) / scale) / scale
 

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.linalg import block_diag
 
@@ -21,6 +22,7 @@ from ..formulas.history import late_entries
 from ..links import as_link, inverse_of
 from ..numerics import Array
 from ..protocols import FittedOutcome, Weighting
+from ..results.groups import MOST_GROUPS, plain_level
 from ..results.record import Cohort, Components, Outcome, Parameters, Settings, Table, Tables
 from ..results.support import seen_table
 from ..weights.checks import check_weights
@@ -181,6 +183,10 @@ def _covariates(data: VisitData, design: Design) -> xr.Dataset:
             values = as_category(values)
             attrs["levels"] = values.cat.categories.tolist()
             values = values.cat.codes.where(values.notna())
+        elif not fixed and name != data.time:
+            taken = pd.unique(data.frame[name].to_numpy(dtype=float, na_value=np.nan)[design.rows])
+            if len(taken) <= MOST_GROUPS:
+                attrs["takes"] = [*map(plain_level, np.sort(taken))]
         columns[str(name)] = ("subject_index", values.to_numpy(dtype=float), attrs)
     return xr.Dataset(columns)
 

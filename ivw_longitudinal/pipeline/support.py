@@ -31,11 +31,24 @@ def check_support(fit: FittedOutcome, weights: Weighting | None, data: VisitData
     weight = weight if fit.own_weights is None else fit.own_weights
     used = weight > 0
     reach = _warn_if_sparse(design, used, data)
+    rare, short = _thin_levels(design, used, reach, data)
     with collect_warnings() as thin:
-        if not _warn_of_levels(design, used, reach, data):
+        if rare:
+            warn(
+                f"Some levels have few subjects with {design.name} recorded: {_some(rare)}. Their "
+                "intervals and tests cannot be trusted. Merge rare levels, or drop the term."
+            )
+        else:
             _warn_of_leverage(design, weight, data)
     for message in thin:
         warn(message)
+    if short:
+        warn(
+            f"In the model of {design.name}, some groups cover only part of the span: "
+            f"{_some(short)}. Beyond that their curves are extrapolation, and fit.average() and "
+            "fit.tests() include it unless given a start and stop. Report only the times that "
+            "every group reaches, or set window on the data."
+        )
     _warn_of_entry_visits(fit, weight, data)
     _warn_of_swings(fit, weight, reach, data)
     cut = not data.is_baseline.any() and data.span[0] and any(r.visits for r in data.records)
@@ -45,7 +58,7 @@ def check_support(fit: FittedOutcome, weights: Weighting | None, data: VisitData
             "most subjects do not enter then. To tie it at time 0, set window=(0, None), or "
             "origin='entry'."
         )
-    return xr.Dataset(attrs={"faults": " ".join(map(without_ids, thin))})
+    return xr.Dataset(attrs={"faults": " ".join(map(without_ids, thin)), "short": _some(short)})
 
 
 def _reach(design: Design, rows: Array, enough: int) -> tuple[int, int, float, float]:
@@ -106,10 +119,10 @@ def _levels(design: Design) -> Iterator[tuple[str, Array, bool]]:
                 )
 
 
-def _warn_of_levels(
+def _thin_levels(
     design: Design, used: Array, cohort: tuple[float, float], data: VisitData
-) -> bool:
-    """Warn of levels that are rare, or seen over part of the span. True if any is rare."""
+) -> tuple[list[str], list[str]]:
+    """Words for the levels that are rare, and for those seen over part of the span."""
     rare, short, slack = [], [], (data.span[1] - data.span[0]) / 10
     for name, rows, varying in _levels(design):
         count, few, early, late = _reach(design, rows & used, _FEW_IN_LEVEL)
@@ -130,19 +143,7 @@ def _warn_of_levels(
             if late < cohort[1] - slack:
                 ended = data.end[design.subject[rows & used]].max()
                 short.append(f"{subjects} after {late:g}, and none is followed past {ended:g}")
-    if rare:
-        warn(
-            f"Some levels have few subjects with {design.name} recorded: {_some(rare)}. Their "
-            "intervals and tests cannot be trusted. Merge rare levels, or drop the term."
-        )
-    if short:
-        warn(
-            f"In the model of {design.name}, some groups cover only part of {data.time}: "
-            f"{_some(short)}. Beyond that their curves are extrapolation, and default averages "
-            "and tests include it. Report only the times that every group reaches, as with "
-            "fit.average(start, stop)."
-        )
-    return bool(rare)
+    return rare, short
 
 
 def _some(items: list[str]) -> str:

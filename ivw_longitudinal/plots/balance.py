@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ModelError
+from ..formulas.features import plain_term
 from ..numerics import Array
 from ..numerics.inference import normal_quantile
 from .canvas import GREY, Coords, Names, label, legend, panels, select, style, time_label
@@ -48,6 +49,6 @@ def plot_balance(
         for name in checks["weighting"].values.tolist():
             values = checks["imbalance"].sel(term=term, weighting=name)
             handles[name] = panel.plot(time, values, marker="o", **style(name != "weighted"))[0]
-        label(panel, term, time_label(checks), "visits − at risk (SD)")
+        label(panel, plain_term(term), time_label(checks), "visits − at risk (SD)")
     legend(axes, ax, handles)
     return axes

@@ -66,6 +66,8 @@ def panels(
         axes[k].grid(color="white")
         axes[k].spines[:].set_visible(False)
         axes[k].tick_params(length=0, labelsize=9)
+        if ax.get_label() == FIXED:
+            axes[k].locator_params(nbins=5)
     return axes
 
 
@@ -156,13 +158,26 @@ def show_at_risk(ax: Any, data: xr.Dataset) -> None:
     if "at_risk" in data.coords:
         name = "contributing" if "contributing" in data.coords else "at_risk"
         picks = np.unique(np.linspace(0, data.sizes["time"] - 1, 5).round().astype(int))
+        times, counts = data["time"].values[picks], [f"{n:,}" for n in data[name].values[picks]]
+        heading = f"subjects {name.replace('_', ' ')}"
+        if ax.figure.get_label() == FIXED:
+            _write_above(ax, times, counts, heading)
+            return
         top = ax.secondary_xaxis("top")
-        top.set_xticks(data["time"].values[picks], [f"{n:,}" for n in data[name].values[picks]])
-        top.set_xlabel(f"subjects {name.replace('_', ' ')}", fontsize=8, color=GREY, labelpad=2)
+        top.set_xticks(times, counts)
+        top.set_xlabel(heading, fontsize=8, color=GREY, labelpad=2)
         top.tick_params(labelsize=8, colors=GREY, length=2, pad=1)
         top.spines[:].set_visible(False)
-        if ax.figure.get_label() == FIXED:
-            ax.set_title(ax.get_title(), fontsize=ax.title.get_fontsize(), y=1, pad=30)
+
+
+def _write_above(ax: Any, times: Array, counts: Sequence[str], heading: str) -> None:
+    """The same as plain text, which is much quicker to draw than a second axis."""
+    inch = 1 / (ax.get_position().height * ax.figure.get_figheight())
+    font = {"size": 8, "color": GREY, "ha": "center"}
+    for time, count in zip(times, counts, strict=True):
+        ax.text(time, 1 + 0.06 * inch, count, transform=ax.get_xaxis_transform(), **font)
+    ax.text(0.5, 1 + 0.22 * inch, heading, transform=ax.transAxes, **font)
+    ax.set_title(ax.get_title(), fontsize=ax.title.get_fontsize(), y=1, pad=30)
 
 
 def draw_curve(ax: Any, curve: xr.Dataset, alpha: float = 0.18, **line: Any) -> Any:

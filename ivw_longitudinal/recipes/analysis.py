@@ -14,15 +14,17 @@ import pandas as pd
 import xarray as xr
 
 from ..describe import describe, given_settings
-from ..errors import ModelError, without_ids
+from ..errors import ModelError, collect_warnings, without_ids
 from ..files.writing import write_atomically
 from ..fit import Fit
+from ..formulas.features import plain_term
 from ..layout import Section, Summary, section_html
 from ..model import Model
 from ..plots.means import plot_means
 from ..plots.sensitivity import plot_sensitivity
 from ..report.headline import headline, with_limits
-from ..report.page import figure_html, png, report_html
+from ..report.page import page
+from ..report.pictures import Part, Picture, as_html
 from ..report.summary import summarise
 from ..results.groups import grouping_column
 from ..results.support import supported_times
@@ -73,8 +75,8 @@ class Analysis:
     def _headlines(self, **request: Any) -> dict[str, xr.Dataset]:
         """Each fit's effect of the main group; or its mean, without one."""
         found, by = {}, grouping_column(self.fit._record)
-        for name, fit in self.fits.items():
-            with suppress(ModelError):
+        for name, fit in {self.choice: self.fit, **self.fits}.items():
+            with suppress(ModelError), collect_warnings():
                 means, effect = headline(fit._record, by, **request)
                 found[name] = means if effect is None else effect
         return found
@@ -82,7 +84,7 @@ class Analysis:
     def _comparison(self) -> pd.DataFrame:
         rows, by = {}, grouping_column(self.fit._record)
         for name, fit in self.fits.items():
-            with suppress(ModelError):
+            with suppress(ModelError), collect_warnings():
                 cells: dict[str, str] = {}
                 for result in headline(fit._record, by, window=self.fit.supported_span):
                     if result is not None:
@@ -104,13 +106,13 @@ class Analysis:
         (term,), attrs = self._terms(), self.sensitivity.attrs
         average = self.sensitivity["average"].sel(term=term)
         reach = max(float(average[dim].max()) for dim in average.dims)
-        strongest = re.sub(r", initial=[^)]*", "", attrs["strongest_term"])
+        strongest = plain_term(attrs["strongest_term"])
         basis = f" That is at least as much as its strongest recorded term, {strongest}, does."
         words = [
             f"The current {attrs['current']} was allowed to change the visit rate by up to "
-            f"{np.expm1(reach):.0%} per standard deviation.{basis * bool(strongest)} The weighted "
-            f"fit's average of {term} then runs from {float(average.min()):.3g} to "
-            f"{float(average.max()):.3g}."
+            f"{np.expm1(reach):.0%} per standard deviation (phi is the log of that "
+            f"ratio).{basis * bool(strongest)} The weighted fit's average of {term} then runs "
+            f"from {float(average.min()):.3g} to {float(average.max()):.3g}."
         ]
         if term != "Intercept":
             words.append(tipping_point(self.sensitivity, term).attrs["message"])
@@ -119,7 +121,8 @@ class Analysis:
     def _sections(self) -> dict[str, Section]:
         carried = [name for name in ("augmented", "mixed") if name in self.fits]
         notes = list(self.notes)
-        if carried and self.fit.subjects["end"].min() < self.fit.span[1]:
+        plain = self.models["weighted"].censoring is None if "weighted" in self.fits else True
+        if carried and plain and self.fit.subjects["end"].min() < self.fit.span[1]:
             notes.append(
                 f"The {' and '.join(carried)} fits carry subjects past their end. If those who "
                 f"leave or die are unlike the rest, they answer another question than a fit "
@@ -142,29 +145,35 @@ class Analysis:
         """
         return summarise(self.fit._record, self._sections())
 
-    def report(self, path: str | PathLike[str]) -> None:
+    def report(self, path: str | PathLike[str], *, subjects: bool = True) -> None:
         """Write the reported fit's page, with the other fits and the sensitivity analysis.
 
         Parameters
         ----------
         path : path
             The file to write.
+        subjects : bool
+            As in `Fit.report`.
         """
-        figures = ["", "", "", ""]
+        write_atomically(path, as_html(self._page(subjects)))
+
+    def _page(self, subjects: bool) -> list[Part]:
+        figures: list[Part] = ["", "", "", ""]
         if len(curves := self._headlines(times=supported_times(self.fit._record))) > 1:
-            figures[1] = figure_html("The estimators side by side.", png(plot_means, curves))
+            figures[1] = Picture("The estimators side by side.", plot_means, curves)
         if self.sensitivity is not None:
-            picture = png(plot_sensitivity, self.sensitivity, var_names=self._terms())
-            figures[2] = figure_html("The weighted fit under each φ; 0 is its assumption.", picture)
-        parts = [
-            f"<h2>{escape(title)}</h2>{section_html(body)}{figure}"
-            for (title, body), figure in zip(self._sections().items(), figures, strict=True)
-            if len(body)
-        ]
+            caption = "The weighted fit under each φ; 0 is its assumption."
+            figures[2] = Picture(
+                caption, plot_sensitivity, self.sensitivity, var_names=self._terms()
+            )
+        parts: list[Part] = []
+        for (title, body), figure in zip(self._sections().items(), figures, strict=True):
+            if len(body):
+                parts += [f"<h2>{escape(title)}</h2>{section_html(body)}", figure]
         methods = "The estimator was chosen by a fixed rule, from checks that ignore the effect."
         if self.sensitivity is not None:
             methods += " A sensitivity analysis let the visit rate depend on the current outcome."
-        write_atomically(path, report_html(self.fit._record, parts, methods).encode())
+        return page(self.fit._record, subjects, parts, methods)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

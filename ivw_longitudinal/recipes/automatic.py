@@ -23,6 +23,7 @@ from .sensitivity import sensitivity as vary_phi
 
 ESTIMATORS = ("unweighted", "weighted", "augmented", "mixed", "frailty")
 _OF_WEIGHTS = ("balance", "effective_size", "visit_model")
+_FEW_SUBJECTS = 30
 _CLEAR = 0.01  # the p-value of the frailty's association with the outcome
 
 
@@ -190,6 +191,11 @@ def _choose(fits: _Fits, dropout: bool, against_frailty: str) -> tuple[str, str]
         return "weighted", (
             "The weights pass their checks of balance, effective size and recorded history, and "
             f"this fit assumes least about the outcome.{rest}"
+        )
+    if weighted._record.cohort.subjects < _FEW_SUBJECTS:
+        return "weighted", (
+            f"The weights fail their check of {failed}, so read this fit with caution. But so few "
+            f"subjects cannot support the other estimators' models either.{rest}"
         )
     # The others carry subjects past their end, so they must not change the question.
     same_question = dropout or overview(weighted._record).attrs["left_early"] < 0.05

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..data.visit_data import VisitData
-from ..errors import IVWError, ModelError, collect_warnings
+from ..errors import IVWError, ModelError, collect_warnings, listing
 from ..files.names import find_column, quoted
 from ..formulas.design import Design
-from ..formulas.features import candidates, event_columns
+from ..formulas.features import candidates, event_columns, plain_term
 from ..formulas.syntax import right_side
 from ..formulas.terms import Terms, responses
 from ..model import Model
@@ -23,14 +27,17 @@ from ..outcome.frailty import SharedFrailty
 from ..outcome.frailty_doubts import too_many_unseen, too_regular
 from ..outcome.mixed import FunctionalMixed
 from ..outcome.varying import VaryingCoefficient
+from ..results.groups import MOST_GROUPS
 from ..visits.auto import AutoIntensity
 from ..visits.censoring import CoxCensoring
 from ..visits.measurement import Measurement
+from ..visits.propensity import Propensity
 from .reuse import Fitted
 
 # A term of a weight model without a penalty needs this many events.
 _EVENTS_EACH = 10
 _WORKING_BASIS = 8
+_CLEAR = 0.01  # the p-value at which a bend or an interaction is added
 
 
 @dataclass(frozen=True)
@@ -54,38 +61,84 @@ def _history_terms(columns: Sequence[Any], own: Sequence[Any], data: VisitData) 
     return list(dict.fromkeys(t for _, terms in sorted(found, key=lambda f: f[0]) for t in terms))
 
 
-def _first_that_fits(models: Iterable[Any], data: VisitData) -> Fitted:
-    """The first of some ever simpler weight models that can be fitted."""
-    failure = None
-    for model in models:
-        try:
-            return Fitted(model, data)
-        except IVWError as error:
-            failure = error
-    assert failure is not None
-    raise failure
+def _fullest(
+    make: Callable[[str], Any], terms: Sequence[str], events: int, data: VisitData
+) -> tuple[Fitted, list[str]]:
+    """A weight model with as many of the terms as its events can bear; and the terms left out."""
+    most = max(1, events // _EVENTS_EACH)
+    with suppress(IVWError):
+        return Fitted(make(" + ".join(terms[:most]) or "1"), data), [*terms[most:]]
+    kept: list[str] = []
+    found = None
+    for term in terms:
+        if len(kept) < most:
+            with suppress(IVWError):  # it separates the events, or repeats other terms
+                found = Fitted(make(" + ".join([*kept, term])), data)
+                kept.append(term)
+    return found or Fitted(make("1"), data), [term for term in terms if term not in kept]
 
 
-def _simpler(terms: Sequence[str], events: int) -> list[str]:
-    most = max(1, min(len(terms), events // _EVENTS_EACH))
-    counts = sorted({most, min(most, 4), min(most, 2), 1}, reverse=True)
-    return [" + ".join(terms[:count]) or "1" for count in counts]
+def _with_clear(
+    make: Callable[[str], Any], found: Fitted, extras: Sequence[str], data: VisitData
+) -> Fitted:
+    """The model, with each further term that it clearly needs."""
+    for extra in extras:
+        with suppress(IVWError):
+            larger = Fitted(make(f"{found.model.formula} + {extra}"), data)
+            old, new = found.weighting.dataset, larger.weighting.dataset
+            assert old is not None and new is not None
+            p = new["p_value"].drop_sel(term=old["term"].values, errors="ignore").values
+            if len(p) and p.min() * len(p) < _CLEAR:
+                found = larger
+    return found
 
 
-def _measurement(design: Design, terms: list[str], data: VisitData) -> Measurement | None:
+def _numbers(columns: Iterable[Any], data: VisitData) -> dict[str, pd.Series]:
+    """The baseline columns that are numbers, by their names in a formula."""
+    fixed = (c for c in columns if c in data.frame and data._rows.is_constant(c))
+    values = {quoted(c): data.subject_column(c, checked=False) for c in fixed}
+    return {name: column for name, column in values.items() if column.dtype.kind in "iuf"}
+
+
+def _further_history(design: Design, terms: Sequence[str], data: VisitData) -> list[str]:
+    """The outcome's last value may matter differently in each group, and may bend."""
+    fixed = [c for c in design.covariates if data._rows.is_constant(c) and quoted(c) in terms]
+    groups = [
+        c for c in fixed if 1 < data.subject_column(c, checked=False).nunique() <= MOST_GROUPS
+    ]
+    if not (terms and terms[0].startswith("last(")):
+        return []
+    bend = [f"I({terms[0]} ** 2)"] * (distinct_times(design.y, 11) > 10)
+    return [*(f"{terms[0]}:{quoted(c)}" for c in groups[:3]), *bend]
+
+
+def _left_out(model: str, terms: Sequence[str]) -> list[str]:
+    words = listing([plain_term(term) for term in terms], 8)
+    return [f"The model of {model} leaves out {words}: its events cannot bear more."] * bool(terms)
+
+
+def _measurement(
+    design: Design, terms: list[str], data: VisitData
+) -> tuple[Measurement | None, list[str]]:
     later, recorded = (~data.is_baseline).sum(), (~data.is_baseline[design.rows]).sum()
     lost = sum(design.left_out.get(f"missing {c}", 0) for c in design.spec.response_columns)
     rarer = min(lost, later - recorded, recorded)
     if rarer < max(2 * _EVENTS_EACH, later / 100):
-        return None
-    formulas = _simpler(terms, rarer)
+        return None, []
+    make = partial(Measurement, outcome=design.expression)
+    found: Fitted | None = None
     if rarer > 30 * _EVENTS_EACH:  # enough to let the last value and time bend
         bends = [quoted(data.time), *terms[: int(distinct_times(design.y, 11) > 10)]]
-        rest = [term for term in terms[: rarer // _EVENTS_EACH - 6] if term not in bends]
+        most = rarer // _EVENTS_EACH - 6
         splines = [f"cr({term}, df=3, constraints='center')" for term in reversed(bends)]
-        formulas.insert(0, " + ".join([*splines, *rest]))
-    found = _first_that_fits((Measurement(f, design.expression) for f in formulas), data)
-    return Measurement(found.model.formula)
+        formula = " + ".join([*splines, *(term for term in terms[:most] if term not in bends)])
+        with suppress(IVWError):
+            found, rest = Fitted(make(formula), data), terms[most:]
+    if found is None:
+        found, rest = _fullest(make, terms, rarer, data)
+    if not rest:
+        found = _with_clear(make, found, _further_history(design, terms, data), data)
+    return Measurement(found.model.formula), rest
 
 
 def _treatment_formula(treatment: str, design: Design, extra: list[Any], data: VisitData) -> str:
@@ -101,7 +154,11 @@ def _treatment_formula(treatment: str, design: Design, extra: list[Any], data: V
             f"Say what {name!r} depends on, as in treatment='{quoted(name)} ~ age + sex'. If it "
             "was randomised, leave treatment out."
         )
-    return f"{quoted(name)} ~ {' + '.join(map(quoted, others))}"
+    numbers = _numbers(others, data)
+    bends = [f"I({term} ** 2)" for term, values in numbers.items() if values.nunique() > 2]
+    pairs = [f"{a}:{b}" for a, b in combinations(list(numbers)[:4], 2)]
+    found = Fitted(Propensity(f"{quoted(name)} ~ {' + '.join(map(quoted, others))}"), data)
+    return str(_with_clear(Propensity, found, bends + pairs, data).model.formula)
 
 
 def build(
@@ -135,14 +192,17 @@ def build(
     columns = [name for name in named if name not in (data.id, data.time)]
     with collect_warnings():
         terms = _history_terms(columns, own, data)
-    slots: dict[str, Any] = {"measured": _measurement(design, terms, data), "treatment": treatment}
+    measured, rest = _measurement(design, terms, data)
+    notes += _left_out("missing outcomes", rest)
+    slots: dict[str, Any] = {"measured": measured, "treatment": treatment}
     if dropout is not None:
-        left = _first_that_fits([CoxCensoring("1", dropout)], data).weighting.dataset
+        left = Fitted(CoxCensoring("1", dropout), data).weighting.dataset
         assert left is not None
-        formulas = _simpler(terms, int(left.attrs["events"]))
-        slots["censoring"] = _first_that_fits(
-            (CoxCensoring(f, dropout, True) for f in formulas), data
-        )
+        make = partial(CoxCensoring, event=dropout, stabilize=True)
+        found, rest = _fullest(make, terms, int(left.attrs["events"]), data)
+        further = _further_history(design, terms, data) * (not rest)
+        slots["censoring"] = _with_clear(make, found, further, data)
+        notes += _left_out("dropout", rest)
     kind = {} if family is None else {"family": family}
     outcome = VaryingCoefficient(formula, **kind)
     weighted = Model(outcome, AutoIntensity(columns), **slots)
@@ -153,8 +213,10 @@ def build(
         "augmented": weighted.replace(outcome=Augmented(formula, covariance_basis=working, **kind)),
     }
     if resolve_family(family) is None:
-        visits = _simpler(terms, int((~data.is_baseline).sum()) // 5)[0]
+        visits = " + ".join(terms[: max(1, (~data.is_baseline).sum() // (5 * _EVENTS_EACH))]) or "1"
         models["frailty"] = Model(SharedFrailty(formula, visits), **slots)
         if treatment is None:
             models["mixed"] = Model(FunctionalMixed(formula))
+        else:
+            notes.append("There is no mixed fit, since that model takes no treatment weights.")
     return Plan(models, notes, too_regular(data) or too_many_unseen(design, data))

@@ -17,7 +17,7 @@ from ..numerics.freedom import MOST
 from ..numerics.solves import square_root
 from ..results.curves import OutcomeCurves
 from ..results.record import Record, Table
-from ..results.standardising import columns_of, profile_name
+from ..results.standardising import columns_of, profile, profile_name
 from ..validation import resolve_seed
 
 
@@ -71,7 +71,8 @@ def pool(fits: Sequence[Fit], seed: int | None = None) -> Fit:
         parameters=parameters,
         pooled=count,
     )
-    return Fit(pooled.with_tables(unweighted=None, **_profiles(records)))
+    pooled = pooled.with_tables(unweighted=None, **_all_covariates(records))
+    return Fit(pooled.with_tables(**_profiles(pooled, records)))
 
 
 def _check_alike(records: Sequence[Record]) -> None:
@@ -84,6 +85,14 @@ def _check_alike(records: Sequence[Record]) -> None:
     for record in records:
         if meaning(record) != meaning(records[0]) or record.pooled > 1:
             raise ModelError("Fits to pool need the same outcomes, terms and link, and no pooling.")
+        if (record.cohort.subjects, record.factors) != (
+            records[0].cohort.subjects,
+            records[0].factors,
+        ):
+            raise ModelError(
+                "Fits to pool need the same subjects and the same kinds of weights. Rubin's rules "
+                "are for imputed copies of one cohort."
+            )
         if not np.allclose(record.cohort.span, records[0].cohort.span):
             raise ModelError("Fits to pool need the same span. Give each the same window.")
         if learned(record) != learned(records[0]):
@@ -110,11 +119,24 @@ def _on_basis(record: Record, first: Record) -> tuple[Array, Array, Array]:
     return change @ parameters.estimate, sampling, bias
 
 
-def _profiles(records: Sequence[Record]) -> dict[str, Table]:
-    """Means are standardised over all the data sets, where those have the same levels."""
+def _all_covariates(records: Sequence[Record]) -> dict[str, Table]:
     tables: dict[str, Table] = {}
-    for one in map(records[0].select, records[0].names):
-        for name in (profile_name(one, by) for by in (None, *columns_of(one))):
+    for name in (f"covariates_{outcome.key}" for outcome in records[0].outcomes):
+        found = [table for r in records if (table := r.tables.get(name)) is not None]
+        if len(found) == len(records):
+            tables[f"{name}_pooled"] = xr.concat(found, "subject_index") if found[0] else found[0]
+    return tables
+
+
+def _profiles(pooled: Record, records: Sequence[Record]) -> dict[str, Table]:
+    """Means are standardised over all the data sets; without subjects, where their levels agree."""
+    tables: dict[str, Table] = {}
+    for one in map(pooled.select, pooled.names):
+        for by in (None, *columns_of(one)):
+            name = profile_name(one, by)
+            if pooled.tables.get(f"covariates_{one.only.key}_pooled") is not None:
+                tables[name] = profile(one, by)
+                continue
             found = [table for r in records if (table := r.tables.get(name)) is not None]
             tables[name] = None
             if len(found) == len(records) and all(t.attrs == found[0].attrs for t in found):

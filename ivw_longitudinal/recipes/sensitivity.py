@@ -101,7 +101,7 @@ def sensitivity(
     if phi is None or (isinstance(phi, Mapping) and all(v is None for v in phi.values())):
         assert isinstance(model.visits, Fitted)
         attrs["strongest_term"], strength = _strongest(model.visits.weighting, data)
-        usual, per_sd = _STEPS * float(f"{max(strength, _LEAST_RANGE):.2g}"), True
+        usual, per_sd = _STEPS * np.ceil(100 * max(strength, _LEAST_RANGE)) / 100, True
         phi = usual if phi is None else dict.fromkeys(phi, usual)
     grids = _grids(phi, by, data)
     count = math.prod(map(len, grids.values()))
@@ -144,7 +144,10 @@ def _only_outcome(model: Model) -> str:
 
 def _strongest(weighting: Weighting, data: VisitData) -> tuple[str, float]:
     """The term that moves the log intensity most over its standard deviation, and by how much."""
-    history = weighting.history
+    history, table = weighting.history, weighting.dataset
+    if table is not None and "per_sd" in table and table.sizes["term"]:
+        sizes = abs(table["per_sd"].values)
+        return str(table["term"].values[sizes.argmax()]), float(sizes.max())
     if history is None or not history.terms:
         return "", 0.0
     rows = np.flatnonzero((history.visit >= 0) & (weighting.values[history.visit] > 0))

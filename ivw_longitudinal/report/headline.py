@@ -31,7 +31,9 @@ def with_limits(row: pd.Series, se: float | None = None) -> str:
     if "se" not in row or not row["se"] > 0:
         return f"{row['estimate']:.3g}"
     digits = min(max(0, 1 - int(f"{se or row['se']:e}".partition("e")[2])), 12)
-    return "{1:.{0}f} ({2:.{0}f} to {3:.{0}f})".format(digits, *row[["estimate", "lower", "upper"]])
+    return "{1:z.{0}f} ({2:z.{0}f} to {3:z.{0}f})".format(
+        digits, *row[["estimate", "lower", "upper"]]
+    )
 
 
 def headline_table(record: Record) -> pd.DataFrame | None:
@@ -64,21 +66,25 @@ def estimand(record: Record) -> str:
     subject = f"The curves give the mean of {outcome.name}"
     if by is not None:
         subject += f" at each level of {by}"
-    if others:
-        subject += f", averaged over the whole cohort's values of {', '.join(others)}"
+    late = overview(record).attrs.get("entered_late")
     if not overview(record).attrs["left_early"]:
         whom = "in the whole cohort, all of whom were followed to the end"
+        whom = "among those who have entered by each time" if late else whom
     elif CENSORING in record.factors:
         event = re.search(r"event=(['\"])(.*?)\1", record.settings.model.get("censoring", ""))
         whom = (
-            f"had nobody left{f' by {event[2]}' if event else ''}. If that includes death, they "
-            "describe a cohort in which nobody dies"
+            f"had nobody left{f' (that is, {event[2]})' if event else ''}. If that includes "
+            f"death, they describe a cohort in which nobody dies"
         )
     elif outcome.components is not None or "working_rank" in own.attrs:
         whom = "had nobody left or died: this model carries each subject's course past their end"
     else:
         whom = "among those still followed at each time. Who leaves or dies can move them"
     sentence = f"{subject}, {whom}."
+    if late:
+        sentence += " Subjects enter at different times, and who enters when can move the means."
+    if others:
+        sentence += f" Each mean is standardised to the whole cohort's {', '.join(others)}."
     if TREATMENT in record.factors:
         sentence += (
             " Each treatment group stands for the whole cohort, so their difference is causal if "

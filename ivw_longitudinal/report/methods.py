@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from ..results.record import Record
+from ..formulas.features import plain_term
+from ..results.checks import checks
+from ..results.record import CENSORING, Record
 from ..results.sharing import overview
 from ..results.support import supported_span
+from .headline import estimand
 
 _FACTORS = {
     "visit": "Each visit was weighted by the inverse of its intensity, from {model}{terms}.",
@@ -54,7 +57,7 @@ def methods_paragraph(record: Record) -> str:
     for factor in record.factors:
         table = record.tables.get(f"{factor.name}_model")
         names = table["term"].values.tolist() if table is not None and "term" in table.dims else []
-        names = [name for name in names if name != "Intercept"]
+        names = [plain_term(name) for name in names if name != "Intercept"]
         terms = f", given {', '.join(names[:12])}{' and others' * (len(names) > 12)}" * bool(names)
         model = _VISIT_MODELS.get(kinds["visits"], kinds["visits"])
         sentences.append(_FACTORS.get(factor.name, "").format(model=model, terms=terms))
@@ -67,6 +70,7 @@ def methods_paragraph(record: Record) -> str:
         + ".",
         _ESTIMATORS.get(kinds["outcome"], ""),
     ]
+    sentences.append(estimand(record.select(first.name)))
     if record.draws:
         allowance = ", and allow for smoothing bias" * (
             record.parameters.bias_covariance is not None
@@ -78,8 +82,12 @@ def methods_paragraph(record: Record) -> str:
         )
     if record.pooled > 1:
         sentences.append(f"Fits to {record.pooled} imputed data sets were pooled by Rubin's rules.")
+    passed = checks(record.select(first.name))["passed"].to_series()
+    if failed := [name.replace("_", " ") for name in passed.index[~passed]]:
+        sentences.append(f"The fit failed our check of {' and of '.join(failed)}.")
+    what = "a visit or leaving" if CENSORING in record.factors else "a visit"
     sentences.append(
-        "We assumed that, given the model, a visit did not depend on the outcome at that moment. "
+        f"We assumed that, given the model, {what} did not depend on the outcome at that moment. "
         f"We used ivw_longitudinal {record.settings.versions['ivw_longitudinal']}, which builds on "
         "Gu, Xu and Sang, “Varying coefficient model for longitudinal data with informative "
         "observation times”."

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import base64
-import io
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from html import escape
 from typing import Any
@@ -12,7 +10,7 @@ from typing import Any
 from ..errors import ModelError
 from ..layout import section_html
 from ..plots.balance import plot_balance
-from ..plots.canvas import FIXED, MAX_PANELS
+from ..plots.canvas import MAX_PANELS
 from ..plots.coefficients import plot_coefficients
 from ..plots.functional_form import plot_functional_form
 from ..plots.link import plot_link
@@ -26,10 +24,11 @@ from ..plots.weights import plot_weights
 from ..results.agreement import check_fit
 from ..results.coefficients import at
 from ..results.record import Factor, Record
-from ..results.sharing import without_names
+from ..results.sharing import without_names, without_subjects
 from ..results.support import supported_span
 from .headline import headline
 from .methods import methods_paragraph
+from .pictures import Part, Picture
 from .summary import (
     check_section,
     curve_sections,
@@ -55,64 +54,45 @@ pre { background: #f5f5f5; padding: .8rem; white-space: pre-wrap; }
 """
 
 
-def png(plot: Callable[..., Any], *arguments: Any, **options: Any) -> bytes:
-    """Draw a plot without pyplot, so that no window opens and no figure is left behind."""
-    from matplotlib.figure import Figure
-
-    figure, buffer = Figure(), io.BytesIO()
-    figure.set_label(FIXED * (plot is not plot_overlap))  # whose terms need room
-    plot(*arguments, ax=figure, **options)
-    figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
-    return buffer.getvalue()
-
-
-def curves_png(record: Record) -> bytes:
+def _curves_picture(record: Record, caption: str) -> Picture:
     """The curves, beside the unweighted ones if there are weights."""
     unweighted = record.tables.get("unweighted")
     window = {"supported": supported_span(record)}
-    curves = at(record).assign_attrs(window)
-    shown: Any = curves
+    shown: Any = at(record).assign_attrs(window)
     if unweighted is not None:
-        shown = {"weighted": curves, "unweighted": unweighted.assign_attrs(window)}
-    return png(plot_coefficients, shown, var_names=record.terms[: MAX_PANELS // len(record.names)])
+        shown = {"weighted": shown, "unweighted": unweighted.assign_attrs(window)}
+    terms = record.terms[: MAX_PANELS // len(record.names)]
+    return Picture(caption, plot_coefficients, shown, var_names=terms)
 
 
-def figure_html(caption: str, picture: bytes) -> str:
-    """A picture that is held in the page, with its caption."""
-    image = base64.b64encode(picture).decode()
-    return (
-        f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,{image}">'
-        f"<figcaption>{escape(caption)}</figcaption></figure>"
-    )
-
-
-def _curves(record: Record, picture: bytes | None) -> list[str]:
+def _curves(record: Record) -> list[Part]:
     unweighted, level = record.tables.get("unweighted"), f"{100 * record.settings.ci_prob:g}%"
     caption = "Each term's effect over time" + (
         f", with {level} pointwise intervals." if record.draws else "."
     )
     if unweighted is not None:
         caption += " Where the two differ, who was seen when has moved the ordinary analysis."
-    parts = ["<h2>Curves</h2>", figure_html(caption, picture or curves_png(record))]
+    parts: list[Part] = ["<h2>Curves</h2>", _curves_picture(record, caption)]
     for name in record.names:
         caption = f"Means of {name} in windows of time, which should meet what the fit expects."
-        parts.append(figure_html(caption, png(plot_observed, check_fit(record.select(name)))))
+        parts.append(Picture(caption, plot_observed, check_fit(record.select(name))))
     for title, body in curve_sections(record).items():
         parts += [f"<h3>{escape(title)}</h3>", section_html(body)]
     return parts
 
 
-def _factor_model(record: Record, factor: Factor) -> list[str]:
+def _factor_model(record: Record, factor: Factor) -> list[Part]:
     table, checks = factor_table(record, factor), record.tables.get(f"{factor.name}_checks")
     if table.empty:
         return []
-    parts = [f"<h2>{factor.name.capitalize()} model</h2>", section_html(table)]
+    parts: list[Part] = [f"<h2>{factor.name.capitalize()} model</h2>", section_html(table)]
     parts.append(f'<p class="note">A positive coefficient means {factor.meaning}.</p>')
     if checks is not None and "propensity" in checks and checks.sizes["term"]:
         parts.append(
-            figure_html(
+            Picture(
                 "Each group's chances, and its covariates against the cohort's.",
-                png(plot_overlap, checks),
+                plot_overlap,
+                checks,
             )
         )
     if checks is not None and "chisq" in checks:
@@ -126,49 +106,48 @@ def _factor_model(record: Record, factor: Factor) -> list[str]:
             many_valued(checks)[:MAX_PANELS],
         )
         caption = "Each coefficient over time. A trend speaks against proportionality."
-        parts.append(figure_html(caption, png(plot_proportionality, checks, var_names=terms)))
+        parts.append(Picture(caption, plot_proportionality, checks, var_names=terms))
         if bending:
             caption = "Residuals against each term. A pattern suggests another transform."
-            parts.append(figure_html(caption, png(plot_functional_form, checks, var_names=bending)))
+            parts.append(Picture(caption, plot_functional_form, checks, var_names=bending))
         if len(terms) > 1:
             caption = "Residuals against the linear predictor should stay near zero."
-            parts.append(figure_html(caption, png(plot_link, checks)))
+            parts.append(Picture(caption, plot_link, checks))
     return parts
 
 
-def _weights(record: Record) -> list[str]:
+def _weights(record: Record) -> list[Part]:
     if not record.weighted:
         return []
     checks = record.tables.need("weight_checks", "weights")
-    parts = [
+    parts: list[Part] = [
         "<h2>Weights</h2>",
         section_html(weight_section(record)),
-        figure_html(
+        Picture(
             "The spread of the follow-up weights, and how many visits they are worth.",
-            png(plot_weights, checks),
+            plot_weights,
+            checks,
         ),
     ]
     if "imbalance" in checks:
         terms = checks["term"].values[:MAX_PANELS].tolist()
         caption = "History at visits against everyone at risk. Good weights bring it near zero."
-        parts.append(figure_html(caption, png(plot_balance, checks, var_names=terms)))
+        parts.append(Picture(caption, plot_balance, checks, var_names=terms))
     return parts
 
 
-def _opening(record: Record) -> list[str]:
+def _opening(record: Record) -> list[Part]:
     """The verdict in a line, the means and the effect, and then each check."""
     verdict, lines = check_section(record)
     failed = [name.removeprefix("FAILED, ") for name in lines if name.startswith("FAILED")]
     banner = f"<strong>{verdict}</strong>" + f": {escape(', '.join(failed))}" * bool(failed)
-    banner += f". {len(record.warnings)} warning(s) below." if record.warnings else "."
-    parts = [f'<p class="{"warnings" if failed else "sound"}">{banner}</p>']
+    banner += ". See the warnings below." if record.warnings else "."
+    parts: list[Part] = [f'<p class="{"warnings" if failed else "sound"}">{banner}</p>']
     with suppress(ModelError):  # an older stored fit, or a formula that takes no new rows
         limits = f", with {100 * record.settings.ci_prob:g}% pointwise intervals" * bool(
             record.draws
         )
-        parts.append(
-            figure_html(f"Standardised means{limits}.", png(plot_headline, *headline(record)))
-        )
+        parts.append(Picture(f"Standardised means{limits}.", plot_headline, *headline(record)))
     for title, body in headline_sections(record).items():
         if isinstance(body, list):
             parts.append(f"<p>{escape(' '.join(body))}</p>")
@@ -181,31 +160,28 @@ def _opening(record: Record) -> list[str]:
     return parts
 
 
-def _data(record: Record) -> list[str]:
-    parts = ["<h2>Data</h2>", section_html(data_section(record))]
+def _data(record: Record) -> list[Part]:
+    parts: list[Part] = ["<h2>Data</h2>", section_html(data_section(record))]
     if record.tables.get("subjects") is not None:
         caption = "Visits of some subjects, and visits so far among all at risk."
-        parts.append(figure_html(caption, png(plot_visits, record, show_ids=False)))
+        parts.append(Picture(caption, plot_visits, record, show_ids=False))
     return parts
 
 
-def report_html(
-    record: Record, choice: Sequence[str] = (), methods: str = "", curves: bytes | None = None
-) -> str:
-    """The page. `choice` follows the checks, and `methods` ends its last paragraph.
-
-    `curves` is the picture from `curves_png`, if that has been drawn already.
-    """
-    record = without_names(record)
+def page(
+    record: Record, subjects: bool, choice: Sequence[Part] = (), methods: str = ""
+) -> list[Part]:
+    """The page's parts. `choice` follows the checks, and `methods` ends its last paragraph."""
+    record = without_names(record) if subjects else without_subjects(record)
     title, settings = escape(f"{', '.join(record.names)} over time"), record.settings
-    parts = [
+    parts: list[Part] = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
         *_opening(record),
         *choice,
         *_data(record),
-        *_curves(record, curves),
+        *_curves(record),
         *(part for factor in record.factors for part in _factor_model(record, factor)),
         *_weights(record),
         "<h2>Settings and versions</h2>",
@@ -218,4 +194,4 @@ def report_html(
         f"<p>{escape(f'{methods_paragraph(record)} {methods}'.strip())}</p>",
         "</body></html>",
     ]
-    return "\n".join(parts)
+    return parts

@@ -55,7 +55,7 @@ def check_section(record: Record) -> tuple[str, dict[str, str]]:
             else:
                 failed[f"FAILED, {label}"] = row["message"]
     total = len(failed) + len(passed)
-    verdict = f"{len(failed)} of {total} failed" if failed else f"all {total} passed"
+    verdict = f"{len(failed)} of {total} failed" if failed else f"all {total} that apply passed"
     return f"Checks: {verdict}", failed | passed
 
 
@@ -130,7 +130,8 @@ def curve_sections(record: Record) -> dict[str, Section]:
             ]
         link = str(outcome.link)
         scale = "" if link == "Identity" else f" ({link.lower()} scale)"
-        limits = f", with {100 * average.attrs['ci_prob']:g}% limits" if "se" in average else ""
+        tested = f", with {100 * average.attrs['ci_prob']:g}% limits; and tests of the whole curve"
+        limits = tested * ("se" in average)
         sections[f"Curves for {name}{scale}: average over time{limits}"] = table
 
         if "frailty_variance" in own:

@@ -12,6 +12,7 @@ from ..numerics.inference import effective_size
 from .agreement import check_fit
 from .labels import stack
 from .record import MEASUREMENT, VISIT, Record
+from .standardising import columns_of
 from .support import supported_span
 
 _UNBALANCED, _BIASED, _CLEAR = 0.1, 0.03, 2.5  # standard deviations, twice; standard errors
@@ -41,6 +42,17 @@ def _balance(record: Record) -> _Verdict:
         gaps = treated["imbalance"].values[1] ** 2 - 3 / treated["subjects"].values[:, None]
         for term, square in zip(treated["term"].values, gaps.max(axis=0), strict=True):
             sizes[f"a treatment group differs from the cohort in {term}"] = np.sqrt(max(square, 0))
+    if treated is not None and "imbalance_of_squares" in treated:
+        gaps = (
+            treated["imbalance_of_squares"].values ** 2
+            - 6 / treated["effective_size"].values[:, None]
+        )
+        for term, square in zip(treated["term"].values, gaps.max(axis=0), strict=True):
+            words = f"a treatment group differs from the cohort in the spread of {term}"
+            sizes[words] = np.sqrt(max(square, 0))
+    if (left := record.tables.get("censoring_model")) is not None and "unrestored" in left.attrs:
+        words = f"those who stay differ from the cohort in {left.attrs['unrestored_term']}"
+        sizes[words] = left.attrs["unrestored"]
     if not sizes:
         return _Verdict("There are no weights with terms to balance.")
     worst = max(sizes, key=sizes.__getitem__)
@@ -49,8 +61,14 @@ def _balance(record: Record) -> _Verdict:
             f"After weighting, the largest imbalance beyond chance is {value:.2f} SD.", value
         )
     remedy = "Let that term bend or change over time, as AutoIntensity does; see plot_balance."
+    if record.settings.model["visits"].startswith("AutoIntensity"):
+        remedy = "See plot_balance. Look for mistyped times or values, or shorten the window."
     if "treatment" in worst.split(" in ")[0]:
         remedy = "Add squares or interactions to the treatment formula; see plot_overlap."
+    elif worst.startswith("those who stay"):
+        remedy = (
+            "Add what the dropout model lacks; or, if nearly all such leave, shorten the window."
+        )
     return _Verdict(f"After weighting, {worst} by {value:.2f} SD.", value, True, remedy)
 
 
@@ -82,23 +100,39 @@ def _visit_model(record: Record) -> _Verdict:
     remedy = "Weight by it, as with visits=ivw.AutoIntensity([...])."
     if VISIT in record.factors or "own_part" in record.residuals:
         remedy = "Add it to the visit model or let it bend there, as AutoIntensity does."
+    if record.settings.model["visits"].startswith("AutoIntensity"):
+        remedy = "Compare with FunctionalMixed, which needs no visit model."
+    own = (f"missing {name}" for name in columns_of(record))
+    lacking = [why for why in own if record.only.left_out.get(why, 0) > record.only.visits / 20]
+    if lacking:
+        remedy = (
+            f"Visits are left out for {lacking[0]}: fill it in, or impute it and pool the fits."
+        )
     found = f"Visits follow recorded history, mostly {term}, in a way that leaves a bias of about"
     return _Verdict(f"{found} {size}.", abs(bias), True, remedy)
 
 
+def missing_remedy(term: str, modelled: bool) -> str:
+    """What to do about a term that predicts missing outcomes."""
+    term = term.split("[T.")[0]
+    if modelled:
+        return f"Add {term!r} to the measurement model."
+    return f"Model it with measured={term!r}, and any covariates."
+
+
 def _missing_outcomes(record: Record) -> _Verdict:
-    name = record.only.name
+    name, modelled = record.only.name, MEASUREMENT in record.factors
     if (table := record.tables.get(f"missingness_{record.only.key}")) is None:
-        modelled = MEASUREMENT in record.factors
         return _Verdict("They are modelled." if modelled else "None, or too few to matter here.")
     value, found = (
         table.attrs["largest"],
         f"{name} is missing at {table.attrs['missing']:.0%} of visits",
     )
     if value <= table.attrs["notable"]:
-        return _Verdict(f"{found}, and the history does not predict which.", value)
+        rest = "the weights allow for" if modelled else "the history does not predict"
+        return _Verdict(f"{found}, and {rest} which.", value)
     term = str(table["term"].values[abs(abs(table["shift"].values) - value).argmin()])
-    remedy = f"Model that with measured={term.split('[T.')[0]!r}, and any covariates."
+    remedy = missing_remedy(term, modelled)
     return _Verdict(f"{found}, and {term} predicts which, by {value:.2f} SD.", value, True, remedy)
 
 
@@ -115,6 +149,10 @@ def _frailty(record: Record) -> _Verdict:
             f"{'higher' if shift > 0 else 'lower'}."
         )
     remedy = "If their reason is not on record, use SharedFrailty(formula, visits=...)."
+    if str(record.only.link) != "Identity":
+        remedy = (
+            "Add their reason to the visit model if it is on record; or report the likely bias."
+        )
     return _Verdict(found, abs(shift), fires, remedy)
 
 
@@ -124,6 +162,8 @@ def _thin_support(record: Record) -> _Verdict:
     found = f"The data support times from {start:g} to {stop:g}, {share:.0%} of the span."
     if table is not None and table.attrs["faults"]:
         return _Verdict(found, share, True, table.attrs["faults"])
+    if table is not None and table.attrs.get("short"):
+        found = f"{found[:-1]}: {table.attrs['short']}."
     remedy = f"Report only that stretch, or set window=({start:g}, {stop:g}) on the data."
     return _Verdict(found, share, share < _LEAST_SUPPORTED, remedy)
 
@@ -141,6 +181,8 @@ def _lack_of_fit(record: Record) -> _Verdict:
         + f", the weighted mean is {gaps[abs(gaps).argmax()]:+.2g} ({value:.2f} SD) off the curve."
     )
     remedy = "See plot_observed. Free a constant(...) term, add an interaction, or raise n_basis."
+    if record.settings.model["outcome"].startswith("Augmented"):
+        remedy += " Or else the weights are wrong, and this fit's prediction has made up for them."
     return _Verdict(found, value, True, remedy)
 
 

@@ -14,17 +14,22 @@ from .record import Record
 MOST_GROUPS = 8
 
 
-def covariates(record: Record) -> pd.DataFrame:
-    """A row for each subject; of a column that changes, its first value that was used."""
+def covariates(record: Record, pooled: bool = False) -> pd.DataFrame:
+    """A row for each subject; of a column that changes, its first value that was used.
+
+    With `pooled`, the rows are those of every imputed data set.
+    """
     what = "subjects' covariates: it was stored without them"
-    table = record.tables.need(f"covariates_{record.only.key}", what)
+    table = record.tables.need(f"covariates_{record.only.key}" + "_pooled" * pooled, what)
     columns: dict[Any, Any] = {}
     for name, column in table.items():
         columns[name] = column.values
         if "levels" in column.attrs:
             codes = np.nan_to_num(column.values, nan=-1).astype(int)
             columns[name] = pd.Categorical.from_codes(codes, column.attrs["levels"])
-    return pd.DataFrame(columns, index=pd.RangeIndex(record.cohort.subjects))
+    return pd.DataFrame(
+        columns, index=pd.RangeIndex(table.sizes.get("subject_index", record.cohort.subjects))
+    )
 
 
 def grouping_column(record: Record) -> str | None:

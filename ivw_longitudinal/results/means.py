@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from ..errors import ModelError
+from ..errors import ModelError, warn
 from ..numerics import Array
 from ..numerics.inference import band_multiplier, normal_quantile, with_freedom
 from ..numerics.solves import square_root
@@ -97,6 +98,15 @@ def _limits(
     return intervals(found.value, se, np.array(multipliers))
 
 
+def _warn_if_unsupported(record: Record, low: float, high: float) -> None:
+    start, stop = supported_span(record)
+    if max(start - low, high - stop) > (stop - start) / 20:
+        warn(
+            f"The data support times from {start:g} to {stop:g}. Beyond that few subjects "
+            "contribute, and these means are mostly extrapolation."
+        )
+
+
 def _summarise(
     record: Record,
     request: Request,
@@ -134,6 +144,7 @@ def _summarise(
     if request.window is not None:
         ends = supported_span(record) if request.window is True else request.window
         low, high = attrs["start"], attrs["stop"] = window_of(record, *ends)
+        _warn_if_unsupported(record, low, high)
         nodes, widths = outcome.space.quadrature(low, high)
         if request.slope:
             found = rise(np.array([low]), np.array([high]))
@@ -143,6 +154,8 @@ def _summarise(
         times = (
             supported_times(record) if request.times is None else check_times(request.times, span)
         )
+        if request.times is not None:
+            _warn_if_unsupported(record, times.min(), times.max())
         found, coords = at(times), coords | time_coords(record, times)
         attrs["cut"] = int(request.times is None and times is not record.parameters.grid)
         if request.simultaneous:
@@ -186,6 +199,11 @@ def effect(record: Record, column: Any, scale: str, reference: Any, request: Req
         raise ModelError("Name the column whose effect you want, as in fit.effect('arm').")
 
     def one(record: Record) -> xr.Dataset:
+        if scale != "difference" and re.fullmatch(r"(np\.)?log\w*\(.*\)", record.only.name):
+            warn(
+                f"This compares means of {record.only.name}, logs and all. For a ratio of "
+                f"geometric means, take scale='difference' and undo the log."
+            )
         name, levels, found = standardised(record, column, request.levels, request.evaluate)
         if reference is not None:
             levels = [reference, *(level for level in levels if level != reference)]

@@ -44,6 +44,7 @@ def _overview(record: Record) -> xr.Dataset:
         "weights": np.quantile(weights, [0, 1, 0.5]).tolist(),
         "effective_size": effective_size(weights),
         "left_early": float(np.mean(subjects["end"].values < record.cohort.span[1])),
+        "entered_late": float(np.mean(subjects["entry"].values > record.cohort.span[0])),
         "contributing": {
             o.name: int(np.isfinite(record.tables.need(f"seen_{o.key}", "subjects")["first"]).sum())
             for o in record.outcomes

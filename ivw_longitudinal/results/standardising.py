@@ -17,6 +17,7 @@ from ..formulas.design import new_covariates
 from ..formulas.state import decode
 from ..links import Link
 from ..numerics import Array
+from ..validation import is_number
 from .curves import OutcomeCurves
 from .groups import MOST_GROUPS, covariates, plain_level
 from .record import Record
@@ -40,11 +41,14 @@ def _usual_levels(values: pd.Series) -> list[Any]:
         return [*map(plain_level, np.unique(values.dropna()))]
     digits = 1 - int(np.floor(np.log10(values.std())))
     quartiles = np.unique(values.quantile([0.25, 0.5, 0.75]).round(digits))
-    return [*map(plain_level, quartiles if len(quartiles) > 1 else (values.min(), values.max()))]
+    if len(quartiles) == 1:  # most have one value; the other level must be nobody's own
+        rest = values[values != values.median()].mean()
+        quartiles = np.unique([quartiles[0], round(rest, digits)])
+    return [*map(plain_level, quartiles)]
 
 
 def _from_subjects(record: Record, by: str | None, levels: Any) -> tuple[list[Any], Means]:
-    frame, time = covariates(record), record.cohort.time
+    frame, time = covariates(record, record.pooled > 1), record.cohort.time
     timed, outcome = time in frame, OutcomeCurves(record.only, record.parameters)
     table = record.tables.need(f"covariates_{record.only.key}", "covariates")
     if changing := [n for n, c in table.items() if c.attrs["changes"] and n not in (by, time)]:
@@ -53,7 +57,11 @@ def _from_subjects(record: Record, by: str | None, levels: Any) -> tuple[list[An
             f"value."
         )
     if levels is None:
-        levels = ["all"] if by is None else _usual_levels(frame[by])
+        levels = ["all"] if by is None else table[by].attrs.get("takes") or _usual_levels(frame[by])
+    elif frame[by].dtype.kind == "f" and not table[by].attrs["changes"]:
+        low, high = frame[by].min(), frame[by].max()
+        if beyond := [v for v in levels if is_number(v) and not low <= v <= high]:
+            warn(f"No subject has {by} as far out as {listing(beyond)}, so that is extrapolation.")
     frame = frame.drop(columns=[by, time], errors="ignore").dropna()
     share = np.ones(1)
     if len(frame.columns):
@@ -159,8 +167,8 @@ def standardised(
         levels = [*map(plain_level, [levels] if np.ndim(levels) == 0 else levels)]
         if by is None or not levels or len(set(levels)) < len(levels):
             raise ModelError("levels must be different values of the column that by names.")
-    has_subjects = record.tables.get(f"covariates_{record.only.key}") is not None
-    if evaluate and has_subjects and record.pooled == 1:
+    subjects = f"covariates_{record.only.key}" + "_pooled" * (record.pooled > 1)
+    if evaluate and record.tables.get(subjects) is not None:
         return by, *_from_subjects(record, by, levels)
     what = "subjects' covariates to standardise over. Fit it again, and store it whole"
     return by, *_from_profile(record, record.tables.need(profile_name(record, by), what), levels)

@@ -18,6 +18,7 @@ from ..numerics.risk_sets import RiskSets
 from ..numerics.solves import subject_offsets
 from ..protocols import Weighting
 from .cox_tables import HistoryFit, check_cox_settings
+from .restoring import check_restored
 
 # Past this share of those at risk leaving at once, exp(hazard) drifts from 1 / survival.
 _COARSE = 0.01
@@ -84,8 +85,13 @@ class CoxCensoring:
         weights = history.at_visits(ends, data, 1.0)
         if stabiliser:
             weights[data.is_baseline] = np.exp(stabiliser.log(data.times[data.is_baseline]))
+
+        def unstabilised(subject: Array, time: Array) -> Array:
+            return np.exp(np.minimum(hazard.before(hazard.locate(subject, time), time), 200))
+
         table = fit.table().assign_attrs(
-            counts=f"{event.sum():,} dropout events among {data.n_subjects:,} subjects"
+            check_restored(history, event, data, unstabilised),
+            counts=f"{event.sum():,} dropout events among {data.n_subjects:,} subjects",
         )
         estimation = partial(_estimation, fit)
         return Weighting(weights, table, inverse_survival, checks=fit.checks, estimation=estimation)

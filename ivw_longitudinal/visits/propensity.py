@@ -99,6 +99,9 @@ def _checks(
     """Overlap, and each level's distance from the whole cohort in standard deviations."""
     z, members = (x - x.mean(axis=0)) / x.std(axis=0), level == np.arange(len(labels))[:, None]
     masses = np.array([members, members * weights])
+    squares = z**2 - 1
+    bends = [len(np.unique(column)) > 2 for column in x.T]
+    squares *= bends / np.maximum(squares.std(axis=0), 1e-300)
     return xr.Dataset(
         {
             "propensity": (("subject_index", "level"), chances),
@@ -112,6 +115,10 @@ def _checks(
             "imbalance": (
                 ("weighting", "level", "term"),
                 masses @ z / masses.sum(axis=2, keepdims=True),
+            ),
+            "imbalance_of_squares": (
+                ("level", "term"),
+                masses[1] @ squares / masses[1].sum(axis=1, keepdims=True),
             ),
         },
         {

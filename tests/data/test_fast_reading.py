@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ivw_longitudinal import IVWError
+from ivw_longitudinal import IVWError, read_visits
 from ivw_longitudinal.files import text, values
 from ivw_longitudinal.files.reading import read_table
 
@@ -58,3 +58,9 @@ def test_many_numbers_are_read_as_few_are(odd, tmp_path, monkeypatch):
     found = outcome(tmp_path / "a.csv")
     monkeypatch.setattr(values, "_MANY", 10**9)
     assert found == outcome(tmp_path / "a.csv")
+
+
+def test_repeated_cells_stay_as_they_were_written(tmp_path):
+    (tmp_path / "a.csv").write_text("id,t,y\n01,0,1\n01,1,2\n1,0,3\n1,2,4\n")
+    data = read_visits(tmp_path / "a.csv", id="id", time="t", end=3)
+    assert sorted(data.ids) == ["01", "1"]

@@ -118,3 +118,36 @@ def test_subjects_contribute_until_shortly_after_their_last_outcome(pbc_fit, pbc
     curves = pbc_fit.at(times)
     assert curves["contributing"].values.tolist() == [(until >= t).sum() for t in times]
     assert (curves["contributing"] < curves["at_risk"]).any()
+
+
+def test_an_imputed_column_has_a_pooled_effect(pbc_frame, tmp_path):
+    def fit(seed, rows=slice(None)):
+        age = pbc_frame["age"] + np.random.default_rng(seed).normal(0, 5, 313)[pbc_frame["id"]]
+        data = ivw.VisitData(pbc_frame.assign(age=age)[rows], id="id", time="day", end="futime")
+        return ivw.Model("log(bili) ~ age").fit(data)
+
+    pooled = ivw.pool([fit(0), fit(1)], seed=1)
+    pooled.to_netcdf(tmp_path / "fit.nc")
+    for one in (pooled, ivw.load(tmp_path / "fit.nc")):
+        effect = one.effect("age", TIMES, levels=[40, 60])["estimate"][0]
+        assert_allclose(effect, 20 * pooled.at(TIMES)["estimate"].sel(term="age"))
+    with pytest.raises(ivw.ModelError, match="same subjects"):
+        ivw.pool([fit(0), fit(1, pbc_frame["id"] > 1)])
+
+
+def test_means_that_mislead_are_warned_of(pbc_fit):
+    with pytest.warns(ivw.IVWWarning, match="mostly extrapolation"):
+        pbc_fit.means("sex", window=np.array([0, 5000]))
+    with pytest.warns(ivw.IVWWarning, match="geometric"):
+        pbc_fit.effect("sex", [0], scale="ratio")
+    with pytest.warns(ivw.IVWWarning, match="as far out as 150"):
+        pbc_fit.means("age", [0], levels=[50, 150])
+
+
+def test_default_levels_cover_a_switch_and_give_no_subject_away(pbc_frame):
+    rare = np.where(pbc_frame["id"] < 30, pbc_frame["id"] * 12.345, 0)
+    frame = pbc_frame.assign(on=1 * (pbc_frame["day"] > 10 * pbc_frame["id"]), rare=rare)
+    data = ivw.VisitData(frame, id="id", time="day", end="futime")
+    fit = ivw.Model("log(bili) ~ constant(on + rare)").fit(data)
+    assert fit.means("on", [0])["on"].values.tolist() == [0, 1]
+    assert fit.means("rare", [0])["rare"].values.tolist() == [0, 185]
