@@ -28,7 +28,7 @@ def lasting(t):
 
 def covariance(options):
     models = {name: ESTIMATORS[name] for name in ("weighted", "FunctionalMixed")}
-    result = study("covariance", DESIGNS, models, 200, options, fpca={})
+    result = study("covariance", DESIGNS, models, 50, options, fpca={})
     print_study(result, {"Covariance MISE": with_error("covariance_mise", 2)})
     for name, scenario in DESIGNS.items():
         seconds = []
@@ -51,10 +51,10 @@ def assumptions(options):
         "FunctionalMixed, covariance wrong": ivw.Model(ivw.FunctionalMixed(FORMULA, **intercept)),
         "Augmented, both wrong": ivw.Model(ivw.Augmented(FORMULA, **intercept), visits="x1 + x2"),
     }
-    print_study(study("wrong", {"smooth": DESIGNS["smooth"]}, models, 200, options), BIAS)
+    print_study(study("wrong", {"smooth": DESIGNS["smooth"]}, models, 50, options), BIAS)
     scenario = ivw.Scenario(design="smooth", association=0.5, auxiliary=0.7)
     models = {"unweighted": models["unweighted"], **ESTIMATORS}
-    print_study(study("outside", {"outside variable": scenario}, models, 200, options), BIAS)
+    print_study(study("outside", {"outside variable": scenario}, models, 50, options), BIAS)
 
 
 def extensions(options):
@@ -74,7 +74,7 @@ def extensions(options):
     def sizes(name, **settings):
         return [
             ({f"{name}, n = {n:,}": ivw.Scenario(n, "smooth", **settings)}, replicates)
-            for n, replicates in ((200, 400), (5000, 20))
+            for n, replicates in ((200, 200), (5000, 20))
         ]
 
     dropout = sizes("dropout", association=0.5, dropout=0.04, components=lasting)

@@ -42,7 +42,7 @@ def scored(model, data, truth, seed):
     return np.array([(found["estimate"].values - truth).mean(axis=1), covered.mean(axis=1)])
 
 
-def default(replicates=200, *designs):
+def default(replicates=100, *designs):
     def run(design, seed):
         data, formula, visits, truth = cohort(design, seed)
         return scored(ivw.Model(ivw.SharedFrailty(formula, visits)), data, truth, seed)
@@ -76,7 +76,7 @@ def estimators(data, formula, visits):
     }
 
 
-def table(replicates=20, *designs):
+def table(replicates=10, *designs):
     """The curve that the visits bias most: the intercept, or in Liang's design x2's effect."""
 
     def run(design, seed):

@@ -50,7 +50,7 @@ def cells(runs):
     ]
 
 
-def auto(replicates=200, n=1000, *designs):
+def auto(replicates=100, n=1000, *designs):
     def run(design, seed):
         data = ivw.simulate(n, design=design, seed=seed)
         return scored(automatic(data).fit(data, seed), data)
