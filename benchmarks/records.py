@@ -65,13 +65,15 @@ def analyse(replicates=100, n=1000, *designs):
     def run(design, seed):
         data = ivw.simulate(n, design=design, seed=seed)
         found = ivw.analyse(data, "y ~ arm", estimators=[], sensitivity=False, seed=seed)
-        return [*scored(found.fit, data), [found.choice == "weighted", found.choice == "frailty"]]
+        return [*scored(found.fit, data), [names.index(found.choice)] * 2]
 
-    rows = []
+    names, rows = ["weighted", "augmented", "mixed", "frailty"], []
     for design in designs or DESIGNS:
         runs = repeat(replicates, run, design)
-        rows.append([design, *cells(runs[:, :2]), *(f"{100 * p:.0f}" for p in runs[:, 2].mean(0))])
-    print_table(["Design", "Bias", "Coverage %", "Weighted %", "Frailty %"], rows)
+        shares = {name: np.mean(runs[:, 2, 0] == k) for k, name in enumerate(names)}
+        chosen = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share)
+        rows.append([design, *cells(runs[:, :2]), chosen])
+    print_table(["Design", "Bias", "Coverage %", "Reported"], rows)
 
 
 def checks(replicates=100, n=1000, *designs):

@@ -36,6 +36,12 @@ def test_a_check_finds_what_the_usual_model_misses_and_analyse_mends_it(design, 
     assert names["fit"].coefficients.identical(analysis.fit.coefficients)
 
 
+def test_booked_visits_are_augmented_unless_that_changes_the_question(pbc):
+    data = ivw.simulate(200, design="threshold", seed=1)
+    assert ivw.analyse(data, "y ~ arm", **QUICK).choice == "augmented"
+    assert ivw.analyse(pbc, "log(bili) ~ sex", **QUICK).choice == "weighted"
+
+
 def test_the_choice_does_not_depend_on_the_effect():
     def reason(shift):
         data = ivw.simulate(300, design="memoryless", seed=1)

@@ -17,7 +17,7 @@ from ..results.groups import grouping_column
 from ..results.sharing import overview
 from ..validation import check_choice, check_flag, check_fraction, resolve_seed
 from .analysis import Analysis
-from .building import build
+from .building import Plan, build
 from .reuse import unfitted, with_fitted_weights
 from .sensitivity import sensitivity as vary_phi
 
@@ -45,7 +45,7 @@ def analyse(
 
     The visit model is an `AutoIntensity` of the outcome, the formula's columns and the events.
     Missing outcomes get a `Measurement` model. The weighted fit is reported unless its checks
-    fail; the rule never looks at the effect.
+    fail or visits are booked; the rule never looks at the effect.
 
     Parameters
     ----------
@@ -93,7 +93,7 @@ def analyse(
     plan = build(data, formula, dropout, treatment, history, family)
     fits = _Fits(plan.models, data, resolve_seed(seed), ci_prob, n_jobs)
     fits.add(["weighted", *wanted])
-    name, reason = _choose(fits, dropout is not None, plan.against_frailty)
+    name, reason = _choose(fits, dropout is not None, plan)
     notes, curves = [*plan.notes, *fits.notes], None
     if sensitivity and "weighted" in fits.done:
         curves = _sensitivity(fits, notes)
@@ -165,7 +165,7 @@ class _Fits:
         return self.done.get(name)
 
 
-def _choose(fits: _Fits, dropout: bool, against_frailty: str) -> tuple[str, str]:
+def _choose(fits: _Fits, dropout: bool, plan: Plan) -> tuple[str, str]:
     """The fit to report, and why. Only checks and the frailty's own test are looked at."""
     if (weighted := fits.get("weighted")) is None:
         if fits.get("mixed") is None:
@@ -173,7 +173,7 @@ def _choose(fits: _Fits, dropout: bool, against_frailty: str) -> tuple[str, str]
         return "mixed", "No weights could be found, and the mixed model needs none."
     passed = weighted.checks()["passed"].to_series()
     failed = " and ".join(name.replace("_", " ") for name in _OF_WEIGHTS if not passed[name])
-    rest = ""
+    rest, booked, against_frailty = "", plan.booked, plan.booked or plan.unseen
     if not passed["frailty"]:
         shared = None if against_frailty else fits.get("frailty")
         if shared is not None and _finds_frailty(shared):
@@ -187,18 +187,24 @@ def _choose(fits: _Fits, dropout: bool, against_frailty: str) -> tuple[str, str]
             " Subjects' excess of visits still predicts their outcomes, so some bias may remain; "
             f"but a shared frailty model {why}."
         )
+    # The others carry subjects past their end, so they must not change the question.
+    same_question = dropout or overview(weighted._record).attrs["left_early"] < 0.05
+    enough = weighted._record.cohort.subjects >= _FEW_SUBJECTS
+    if not failed and booked and same_question and enough and fits.get("augmented") is not None:
+        return "augmented", (
+            f"The weights pass their checks, but {booked}. No visit can then stand for the time "
+            f"just after another, and the augmented fit's prediction fills that in.{rest}"
+        )
     if not failed:
         return "weighted", (
             "The weights pass their checks of balance, effective size and recorded history, and "
             f"this fit assumes least about the outcome.{rest}"
         )
-    if weighted._record.cohort.subjects < _FEW_SUBJECTS:
+    if not enough:
         return "weighted", (
             f"The weights fail their check of {failed}, so read this fit with caution. But so few "
             f"subjects cannot support the other estimators' models either.{rest}"
         )
-    # The others carry subjects past their end, so they must not change the question.
-    same_question = dropout or overview(weighted._record).attrs["left_early"] < 0.05
     if not same_question:
         return "weighted", (
             f"The weights fail their check of {failed}, so read this fit with caution. But the "

@@ -46,7 +46,8 @@ class Plan:
 
     models: dict[str, Model]
     notes: list[str]
-    against_frailty: str  # why that model could not be trusted here, if so
+    booked: str  # the sign that visits are, if any
+    unseen: str  # how many are never measured, if that is many
 
 
 def _history_terms(columns: Sequence[Any], own: Sequence[Any], data: VisitData) -> list[str]:
@@ -219,4 +220,4 @@ def build(
             models["mixed"] = Model(FunctionalMixed(formula))
         else:
             notes.append("There is no mixed fit, since that model takes no treatment weights.")
-    return Plan(models, notes, too_regular(data) or too_many_unseen(design, data))
+    return Plan(models, notes, too_regular(data), too_many_unseen(design, data))
