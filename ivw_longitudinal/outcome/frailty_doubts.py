@@ -4,22 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.booking import too_regular
 from ..data.visit_data import VisitData
 from ..errors import warn
 from ..formulas.design import Design
 
-_REGULAR, _UNSEEN = 0.6, 0.1
-
-
-def too_regular(data: VisitData) -> str:
-    """What shows that visits are booked, if anything does."""
-    times, subject = data.times[data.order], data.subject_index[data.order]
-    gaps = np.where(np.diff(subject) == 0, np.diff(times), np.nan)
-    # At random this ratio of successive gaps is uniform, whatever a subject's rate.
-    ratios = abs(np.diff(gaps)) / (gaps[1:] + gaps[:-1])
-    if np.isfinite(ratios).sum() < 50 or (spread := 2 * np.nanmean(ratios)) > _REGULAR:
-        return ""
-    return f"visits seem to be booked: successive gaps vary {spread:.0%} as much as random ones"
+_UNSEEN = 0.1
 
 
 def too_many_unseen(design: Design, data: VisitData) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.booking import too_regular
 from ..data.visit_data import VisitData
 from ..errors import IVWError, ModelError, collect_warnings, listing
 from ..files.names import find_column, quoted
@@ -24,7 +25,7 @@ from ..outcome.augmented import Augmented
 from ..outcome.basis import BSplines, distinct_times
 from ..outcome.families import resolve_family
 from ..outcome.frailty import SharedFrailty
-from ..outcome.frailty_doubts import too_many_unseen, too_regular
+from ..outcome.frailty_doubts import too_many_unseen
 from ..outcome.mixed import FunctionalMixed
 from ..outcome.varying import VaryingCoefficient
 from ..results.groups import MOST_GROUPS

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from ..formulas.features import plain_term
 from ..numerics.inference import effective_size
 from .agreement import check_fit
 from .labels import stack
@@ -37,7 +38,9 @@ def _balance(record: Record) -> _Verdict:
         # Squared, so that gaps early and late do not cancel; less what chance would give.
         squares = size @ (gaps**2 - 3 / size[:, None]) / size.sum()
         for term, square in zip(table["term"].values, squares, strict=True):
-            sizes[f"visits differ from those at risk in {term}"] = np.sqrt(max(square, 0))
+            sizes[f"visits differ from those at risk in {plain_term(term)}"] = np.sqrt(
+                max(square, 0)
+            )
     if treated is not None and "without_overlap" in treated:
         gaps = treated["imbalance"].values[1] ** 2 - 3 / treated["subjects"].values[:, None]
         for term, square in zip(treated["term"].values, gaps.max(axis=0), strict=True):
@@ -93,7 +96,7 @@ def _effective_size(record: Record) -> _Verdict:
 def _visit_model(record: Record) -> _Verdict:
     if (table := record.tables.get(f"omitted_{record.only.key}")) is None:
         return _Verdict("There is no recorded history to judge it by.")
-    bias, term = float(table["bias"]), table.attrs["term"]
+    bias, term = float(table["bias"]), plain_term(table.attrs["term"])
     size = f"{bias * float(table['residual_sd']):+.2g} in {record.only.name} ({bias:+.2f} SD)"
     if abs(bias) <= max(_BIASED, _CLEAR * float(table["se"])):
         return _Verdict(f"Recorded history leaves no clear bias ({abs(bias):.2f} SD).", abs(bias))
@@ -133,7 +136,9 @@ def _missing_outcomes(record: Record) -> _Verdict:
         return _Verdict(f"{found}, and {rest} which.", value)
     term = str(table["term"].values[abs(abs(table["shift"].values) - value).argmin()])
     remedy = missing_remedy(term, modelled)
-    return _Verdict(f"{found}, and {term} predicts which, by {value:.2f} SD.", value, True, remedy)
+    return _Verdict(
+        f"{found}, and {plain_term(term)} predicts which, by {value:.2f} SD.", value, True, remedy
+    )
 
 
 def _frailty(record: Record) -> _Verdict:

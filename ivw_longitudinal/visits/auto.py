@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..data.booking import too_regular
 from ..data.visit_data import VisitData
 from ..errors import ConvergenceError, ModelError, warn
 from ..formulas.features import Candidate, candidates, formula_of
@@ -73,7 +74,7 @@ class AutoIntensity:
                 chosen = other
         solved = _Solved(
             data,
-            problem.for_checks(chosen),
+            problem.for_checks(chosen, bool(too_regular(data))),
             problem.events,
             chosen,
             problem.to_balance(chosen),
@@ -251,9 +252,11 @@ class _Problem:
         room = int(np.clip(room_for_terms(len(self.events)) - gaps.shape[1], 0, 4))
         return np.hstack([gaps, gaps_at_events(self.sets, fixed[:, :room])])
 
-    def for_checks(self, chosen: _Chosen) -> History:
+    def for_checks(self, chosen: _Chosen, booked: bool) -> History:
         """The history on which balance is judged: every value, and a term of each chosen extra."""
         used = chosen.table["term"].values.tolist()
+        if booked:  # that then tells who is due, which no weights can balance
+            used = [name for name in used if not name.endswith("not yet recorded")]
         values = [k for c, ks in self.places.items() if c.role in ("fixed", "changing") for k in ks]
         extras = [
             ks[len(ks) // 2]

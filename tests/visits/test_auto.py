@@ -119,3 +119,13 @@ def test_a_telling_event_is_found_among_many_commoner_ones_however_it_is_named()
     frame = data.frame[["id", "time", "y"]]
     coded = ivw.VisitData(frame, id="id", time="time", end=1095, events=events)
     assert "recent Crohn`s 5%" in chosen(coded, ["y", "kind"])[0]
+
+
+def test_who_is_due_for_a_first_booked_visit_is_no_imbalance():
+    rng = np.random.default_rng(0)
+    time = rng.uniform(0.4, 0.7, (400, 8)).cumsum(axis=1)
+    who, k = np.nonzero(time < 3)
+    frame = {"id": who, "t": time[who, k], "y": rng.normal(size=len(who))}
+    data = ivw.VisitData(frame, id="id", time="t", entry=0, end=3)
+    checks = ivw.Model("y ~ 1", ivw.AutoIntensity(["y"])).fit(data).check_weights()
+    assert not any("n_events" in term for term in checks["term"].values)
