@@ -55,7 +55,7 @@ def auto(replicates=100, n=1000, *designs):
         data = ivw.simulate(n, design=design, seed=seed)
         return scored(automatic(data).fit(data, seed), data)
 
-    rows = [[design, *cells(repeat(replicates, run, design))] for design in designs or DESIGNS]
+    rows = [[design, *cells(repeat(replicates, run, design))] for design in designs or DESIGNS[:5]]
     print_table(["Design", "Bias", "Coverage %"], rows)
 
 
