@@ -95,12 +95,10 @@ def in_r(path, own, draws, repeats):
     command = ["Rscript", Path(__file__).with_name("peers.R"), path.parent, draws, repeats]
     result = json.loads(subprocess.check_output(list(map(str, command))))
     np.testing.assert_allclose(result["coef"], own["coef"], rtol=1e-6)
-    # The two choose their smoothness differently, so curves agree only to within their errors.
-    gap = float(
-        np.sqrt(
-            (((own["curves"]["estimate"] - result["curves"]) / own["curves"]["se"]) ** 2).mean()
-        )
-    )
+    # R smooths less, so the yardstick is the error of curves that are not smoothed at all.
+    rough = ivw.Model(ivw.VaryingCoefficient(FORMULA, n_basis=10, smoothing=0), VISITS)
+    se = rough.fit(checked(*pd.read_pickle(path))).at(np.arange(1, 10))["se"]
+    gap = float(np.sqrt((((own["curves"]["estimate"] - result["curves"]) / se) ** 2).mean()))
     assert gap < 1.5, f"The curves differ from R's by {gap:.2f} standard errors."
     parts = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in result["seconds"].items())
     print(f"{result['versions']}: {parts}. Curves agree to {gap:.2f} standard errors.\n")

@@ -132,11 +132,14 @@ class AdaptiveSolution(Solution):
         gain, self._bias = self._rest @ gain + lines, self._rest @ self._bias
         super().__init__(equations, gain, gain @ equations.rhs)
 
-    def _solve(self, grams: Array, scores: Array) -> Array:
+    def _singular(self, grams: Array) -> Array:
         # Only what the prior leaves free can become singular.
-        free, gram = self._free, self.equations.gram
-        lost = solve_each(free.T @ grams @ free, scores @ free, free.T @ gram @ free)
-        solved = np.isfinite(lost).all(axis=1)
+        free, reference = self._free, self._free.T @ self.equations.gram @ self._free
+        zeros = np.zeros((len(grams), free.shape[1]))
+        return np.isnan(solve_each(free.T @ grams @ free, zeros, reference).sum(axis=1))
+
+    def _solve(self, grams: Array, scores: Array) -> Array:
+        gram, solved = self.equations.gram, ~self._singular(grams)
         matrices = np.eye(len(gram)) + self.gain @ (grams[solved] - gram)
         change = np.full_like(scores, np.nan)
         change[solved] = np.linalg.solve(matrices, (scores[solved] @ self.gain.T)[..., None])[

@@ -14,7 +14,7 @@ import numpy as np
 from ..parallel import with_progress
 from . import Array
 from .solves import SingularError, dependent_columns, invert, subject_blocks
-from .spline_rows import BLOCK_CELLS, SplineRows
+from .spline_rows import BLOCK_CELLS, SplineRows, pair_products
 
 
 class NormalEquations:
@@ -70,9 +70,7 @@ class NormalEquations:
     def _packed(self, subjects: slice, pooled: bool = False) -> Array:
         rows = self.rows.rows(subjects)
         x = self.x[rows]
-        products = (x * self.weight[rows, None]).take(self._pairs[0], axis=1)
-        products *= x.take(self._pairs[1], axis=1)
-        bands = self.rows.bands(products, subjects, pooled)
+        bands = self.rows.bands(pair_products(x * self.weight[rows, None], x), subjects, pooled)
         return bands.reshape(len(bands), -1)
 
     def _project(self, values: Array, subjects: slice, pooled: bool = False) -> Array:

@@ -15,6 +15,8 @@ from .solves import solve_each, sum_by
 _DRAW_CELLS = 20_000_000
 # Units below this leverage are left out by a series, which costs less than a solve for each.
 _LIGHT = 0.25
+# Multipliers enough to repay single precision, and a share of Σ Gᵢ far above its rounding.
+_MANY, _SLIVER = 2_000_000, 1e-4
 
 
 class Solution(ABC):
@@ -31,6 +33,10 @@ class Solution(ABC):
     @abstractmethod
     def _solve(self, grams: Array, scores: Array) -> Array:
         """The changes, for other sums of Gᵢ and changes of the score; NaN where singular."""
+
+    def _singular(self, grams: Array) -> Array:
+        """Whether each of other sums of Gᵢ, which may be overwritten, has no solution."""
+        return np.isnan(self._solve(grams, np.zeros(grams.shape[:2]))[:, 0])
 
     @cached_property
     def scores(self) -> Array:
@@ -82,20 +88,39 @@ class Solution(ABC):
 
     def reweighted(self, multipliers: Array) -> Array:
         """The exact change under each row of subject multipliers; NaN where it is singular."""
-        equations, blocks = self.equations, self.equations.gram_blocks()
-        change = np.empty((len(multipliers), equations.size))
+        equations = self.equations
+        inflation = abs(self.gain.diagonal() * equations.gram.diagonal()).max()
+        single = multipliers.size > _MANY and inflation * _SLIVER < 1
         step = max(1, _DRAW_CELLS // equations.subject_grams(slice(0, 1)).size)
-        for start in range(0, len(multipliers), step):
-            draws = slice(start, start + step)
-            packed: Array | int = 0
-            score = -self.scores.sum(axis=0)
-            for subjects in with_progress(blocks, len(blocks), "Bootstrap"):
-                block = multipliers[draws, subjects].astype(float)
-                packed += block @ equations.subject_grams(subjects)
-                score = score + block @ self.scores[subjects]
-            for part, grams in equations.unpacked(np.asarray(packed)):
-                change[draws][part] = self._solve(grams, score[part])
+        parts = (multipliers[start : start + step] for start in range(0, len(multipliers), step))
+        return np.concatenate([self._changes(part, single) for part in parts])
+
+    def _changes(self, multipliers: Array, single: bool) -> Array:
+        """Single precision halves the cost of many draws. Those near singular are done again."""
+        equations, (packed, score) = self.equations, self._sums(multipliers, single)
+        change, frail = np.empty_like(score), np.zeros(len(score), dtype=bool)
+        for part, grams in equations.unpacked(packed):
+            if single:
+                frail[part] = self._singular(grams - _SLIVER * equations.gram)
+            change[part] = self._solve(grams, score[part])
+        if frail.any():
+            change[frail] = self._changes(multipliers[frail], single=False)
         return change
+
+    def _sums(self, multipliers: Array, single: bool) -> tuple[Array, Array]:
+        """Each draw's packed Σ mᵢ Gᵢ, and the change in its score."""
+        equations, blocks = self.equations, self.equations.gram_blocks()
+        packed: Array | int = 0
+        whole: Array | int = 0
+        score, scale = -self.scores.sum(axis=0), equations.gram.max() if single else 1
+        for subjects in with_progress(blocks, len(blocks), "Bootstrap"):
+            block, grams = multipliers[:, subjects].astype(float), equations.subject_grams(subjects)
+            score = score + block @ self.scores[subjects]
+            if single:  # only what the draw adds to Σ Gᵢ is rounded
+                whole += grams.sum(axis=0)
+                block, grams = (block - 1).astype(np.float32), (grams / scale).astype(np.float32)
+            packed += block @ grams
+        return whole + scale * np.asarray(packed, dtype=float), score
 
 
 class PenalisedSolution(Solution):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -18,6 +19,27 @@ def _scatter(values: Array, rows: Array, n_rows: int) -> csc_array:
     """The sparse matrix that adds each visit's values into its rows."""
     pointers = np.arange(0, values.size + 1, values.shape[1], dtype=rows.dtype)
     return csc_array((values.ravel(), rows.ravel(), pointers), shape=(n_rows, len(values)))
+
+
+def _runs(start: Array, steps: Array) -> Array:
+    """Each start plus each step. NumPy is slow along a short last axis."""
+    index = np.empty((len(start), len(steps)), dtype=start.dtype)
+    for column, step in zip(index.T, steps.tolist(), strict=True):
+        np.add(start, step, out=column)
+    return index
+
+
+def pair_products(left: Array, right: Array) -> Array:
+    """The products of their columns, in the order of the upper triangle."""
+    size = left.shape[1]
+    if size > 6:
+        first, second = np.triu_indices(size)
+        return left.take(first, axis=1) * right.take(second, axis=1)
+    products = np.empty((len(left), size * (size + 1) // 2))
+    pairs = combinations_with_replacement(range(size), 2)
+    for column, (i, j) in zip(products.T, pairs, strict=True):
+        np.multiply(left[:, i], right[:, j], out=column)
+    return products
 
 
 class SplineRows:
@@ -59,7 +81,7 @@ class SplineRows:
     def _basis(self, subjects: slice, pooled: bool) -> csc_array:
         rows, (owner, count) = self.rows(subjects), self._owners(subjects, pooled)
         start = self.first[rows] + owner * self.space.size
-        index = start[:, None] + np.arange(self.space.order, dtype=np.int32)
+        index = _runs(start, np.arange(self.space.order))
         return _scatter(self.values[rows], index, count * self.space.size)
 
     def project(self, columns: Array, subjects: slice, pooled: bool = False) -> Array:
@@ -74,9 +96,8 @@ class SplineRows:
         order, values = self.space.order, self.values[rows]
         left, right = np.triu_indices(order)
         start = self.first[rows] * order + owner * self.slots
-        index = start[:, None] + (left * order + right - left).astype(np.int32)
-        products = values.take(left, axis=1) * values.take(right, axis=1)
-        summed = _scatter(products, index, count * self.slots) @ columns
+        index = _runs(start, left * order + right - left)
+        summed = _scatter(pair_products(values, values), index, count * self.slots) @ columns
         return summed.reshape(count, self.slots, columns.shape[1])
 
     @cached_property

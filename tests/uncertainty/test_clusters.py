@@ -137,3 +137,17 @@ def test_terms_for_the_clusters_do_not_weaken_other_tests():
     frame = frame_of(12, 400)
     data = data_of(frame.assign(x=frame.id % 2, y=frame.y + frame.id % 2))
     assert ivw.Model("y ~ x + constant(C(site))").fit(data).tests(0, 2)["p_value"][0, 1] < 0.002
+
+
+@pytest.mark.parametrize("smoothing", ["auto", 1e-3])
+def test_single_precision_changes_no_draw_and_hides_no_singular_one(smoothing, monkeypatch):
+    data = data_of(frame_of(sites=4, n=600))
+    outcome = ivw.VaryingCoefficient("y ~ x", smoothing=smoothing)
+    fit = outcome.fit(data, None)[0]
+    by_site = 2.0 * (np.arange(1, 16)[:, None] >> np.arange(4) & 1)
+    double = fit.refit(by_site[:, data.cluster_index])
+    monkeypatch.setattr("ivw_longitudinal.numerics.penalised._MANY", 0)
+    single = fit.refit(by_site[:, data.cluster_index])
+    assert np.isnan(double).all(axis=(1, 2)).sum() == 6  # both sites of one arm are lost
+    assert not np.array_equal(single, double, equal_nan=True)
+    assert_allclose(single, double, atol=1e-4)
