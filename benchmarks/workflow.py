@@ -63,14 +63,19 @@ def write_export(path, visits):
     frame[["id", "date", "end", "age", "sex", "y"]].to_csv(path, index=False)
 
 
+def in_turns(works, rounds):
+    """The fastest time of each. Taking turns, they share any slow spell of the machine."""
+    return np.min([[fastest(work, 1)[0] for work in works] for _ in range(rounds)], axis=0)
+
+
 def command(folder, file, reading, outcome, visits, package=HERE.parent):
-    """The seconds that ivw fit takes, in a process of its own."""
+    """A function that runs ivw fit in a process of its own."""
     flags = [f"--{k}={v}" for k, v in {**reading, "outcome": outcome, "visits": visits}.items()]
     call = [sys.executable, "-m", "ivw_longitudinal", "fit", file, *flags, "--out", folder / "out"]
     # The first run compiles the modules, as installing them would have.
     cached = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder / "compiled")}
     options = {"cwd": package, "env": os.environ | cached, "check": True, "capture_output": True}
-    return fastest(lambda: subprocess.run(call, **options), 4)[0]
+    return lambda: subprocess.run(call, **options)
 
 
 def in_r(*arguments):
@@ -80,9 +85,13 @@ def in_r(*arguments):
 
 def from_a_file(folder):
     write_export(path := folder / "export.csv", 760_000)
-    read, data = fastest(lambda: ivw.read_visits(path, **READING), 2)
-    fit = fastest(lambda: ivw.Model(OUTCOME, VISITS).fit(data).coefficients, 2)[0]
-    whole = command(folder, path, READING, OUTCOME, VISITS)
+    data = ivw.read_visits(path, **READING)
+    works = (
+        lambda: ivw.read_visits(path, **READING),
+        lambda: ivw.Model(OUTCOME, VISITS).fit(data).coefficients,
+        command(folder, path, READING, OUTCOME, VISITS),
+    )
+    read, fit, whole = in_turns(works, 3)
     sizes = [file.stat().st_size / 1e6 for file in (folder / "out/fit.nc", path)]
     yield f"`read_visits`, {data.n_visits:,} visits", read, "the fit", fit, 0.5
     yield "`ivw fit` on that file", whole, "the fit", fit, 4
@@ -134,9 +143,8 @@ def on_pbc(folder):
     archive = subprocess.check_output(["git", "-C", HERE.parent, "archive", FIRST_RELEASE])
     subprocess.run(["tar", "-xC", old], input=archive, check=True)
     job = "pbcseq", {"id": "id", "time": "day", "end": "futime"}, "log(bili) ~ age + sex"
-    now, then = (
-        command(folder, *job, "last(log(bili)) + age + sex", p) for p in (HERE.parent, old)
-    )
+    works = [command(folder, *job, "last(log(bili)) + age + sex", p) for p in (HERE.parent, old)]
+    now, then = in_turns(works, 6)
     yield "`ivw fit`, 1,945 PBC visits", now, "release 0.1.0", then, 0.5
 
 
@@ -155,6 +163,7 @@ def growth(folder):
     warnings.simplefilter("ignore", ivw.IVWWarning)
     weighted, auto = ivw.Model(OUTCOME, VISITS), ivw.AutoIntensity(["y", "age", "sex", "flare"])
     works = {
+        "Events, gaps and windows": ivw.Model(OUTCOME, RICH).fit,
         "AutoIntensity": weighted.replace(visits=auto).fit,
         "Measured and treatment weights": ivw.Model(
             "I(y + 0 * z) ~ sex", RICH, measured="last(y)", treatment="sex ~ age"
@@ -164,6 +173,11 @@ def growth(folder):
             outcome=ivw.Augmented("I(y > 7) ~ age + sex", family="binomial", rank=2)
         ).fit,
         "Checks, means and effects": lambda data: weighted.fit(data).summary(),
+        "`sensitivity`": lambda data: ivw.sensitivity(weighted, data, [-0.1, 0, 0.1]),
+        "`outputate`": lambda data: ivw.outputate(
+            lambda frame: (frame[["y"]].mean(), [1.0]), data, weighted.fit(data), 20, seed=0
+        ),
+        "`analyse`": lambda data: ivw.analyse(data, OUTCOME),
         "`data.summary`": lambda data: data.summary("sex"),
     }
     cohorts = []

@@ -5,6 +5,7 @@ import time
 
 import joblib
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
@@ -36,6 +37,13 @@ def outputation(model, n_jobs):
     return ivw.outputate(mean, data, model.fit(data), 8, seed=1, n_jobs=n_jobs)
 
 
+def analysis(model, n_jobs):
+    data = ivw.simulate(60, association=0.2, seed=0)
+    found = ivw.analyse(data, "y ~ x1", estimators=["weighted", "mixed"], seed=1, n_jobs=n_jobs)
+    fits = {name: fit.coefficients for name, fit in found.fits.items()}
+    return xr.DataTree.from_dict(fits | {"sensitivity": found.sensitivity})
+
+
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -43,7 +51,7 @@ def client():
         yield client
 
 
-@pytest.mark.parametrize("work", [study, bootstrap, sensitivity, outputation])
+@pytest.mark.parametrize("work", [study, bootstrap, sensitivity, outputation, analysis])
 def test_workers_and_a_dask_cluster_give_the_serial_answer(client, work):
     serial = work(MODEL, None)
     assert work(MODEL, 2).identical(serial)

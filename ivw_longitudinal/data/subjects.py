@@ -175,8 +175,9 @@ class SubjectRows:
             known = self.subjects[column.name]
             if known.notna().all():
                 return known
-        values = column.to_numpy() if column.dtype.kind in "iufb" else pd.factorize(column)[0]
-        rows = np.flatnonzero(column.notna().to_numpy())
+        numeric = column.dtype.kind in "iufb"
+        values = column.to_numpy() if numeric else pd.factorize(column)[0]
+        rows = np.flatnonzero(column.notna().to_numpy() if numeric else values >= 0)
         if len(rows) < len(values):
             values = values[rows]
         subject = self.index[rows] if len(rows) < len(column) else self.index
@@ -220,7 +221,8 @@ class SubjectRows:
 
     def sort(self, times: Any) -> Any:
         """The positions that sort the rows by subject and time."""
-        step = np.diff(self.index)
-        if ((step > 0) | ((step == 0) & (times[1:] >= times[:-1]))).all():
-            return np.arange(len(times))
+        order = np.argsort(self.index, kind="stable")
+        ordered = times[order]
+        if ((np.diff(self.index[order]) > 0) | (ordered[1:] >= ordered[:-1])).all():
+            return order
         return np.lexsort((times, self.index))

@@ -69,6 +69,8 @@ def read_table(
     id = id.strip() if isinstance(id, str) else id
     ids = table.frame[id]
     # Ids become numbers only if that loses nothing: 007 and 7 stay apart.
-    if ids.dtype == object and all(re.fullmatch(r"0|[1-9]\d{0,17}", str(i)) for i in ids.unique()):
+    if ids.dtype == object and all(
+        re.fullmatch(r"0|[1-9]\d{0,17}", str(i)) for part in (ids[:1], ids) for i in part.unique()
+    ):
         table.frame[id] = ids.astype("int64")
     return table

@@ -202,9 +202,10 @@ def _visit_coords(data: VisitData, rows: Any) -> dict[str, Any]:
 def _weights(data: VisitData, final: Weighting, weights: Weights) -> xr.Dataset:
     factors = {f"{factor.name}_weight": part for factor, part in weights.factors.items()}
     parts = {"weight": final, **factors, **weights.steps}
-    columns = {name: ("visit", part.values) for name, part in parts.items()}
-    coords = {**_visit_coords(data, slice(None)), "is_baseline": ("visit", data.is_baseline)}
-    return xr.Dataset(columns, coords).copy(deep=True)
+    columns = {name: ("visit", part.values.copy()) for name, part in parts.items()}
+    rows = np.arange(data.n_visits)  # indexing copies, and far faster than xarray does for text
+    coords = {**_visit_coords(data, rows), "is_baseline": ("visit", data.is_baseline[rows])}
+    return xr.Dataset(columns, coords)
 
 
 def _residuals(data: VisitData, fit: FittedOutcome, weights: Array) -> xr.Dataset:
