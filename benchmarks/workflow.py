@@ -19,6 +19,7 @@ HERE = Path(__file__).parent
 OUTCOME, VISITS = "y ~ age + sex", "last(y) + age + sex"
 READING = {"id": "id", "time": "date", "end": "end"}
 RICH = "last(y) + age + I(n_events(flare, within=60) > 0) + since_last(breaks=[30, 180])"
+AUTO = ivw.AutoIntensity(["y", "age", "sex", "flare"])
 FIRST_RELEASE = "00fd67a"
 
 
@@ -110,22 +111,25 @@ def on_hdl(folder):
     yield "`analyse` on those", fastest(lambda: ivw.analyse(data, formula), 1)[0], "lme4", peer, 3
 
 
-def rich_fit(visits):
-    """Run in a process of its own, so that its peak memory is too."""
-    tables = records(visits)
-    seconds, fit = fastest(lambda: ivw.Model(OUTCOME, RICH).fit(with_events(*tables)), 1)
+def _million(automatic):
+    tables, model = records(1e6), ivw.Model(OUTCOME, AUTO if automatic else RICH)
+    seconds, fit = fastest(lambda: model.fit(with_events(*tables)), 1)
     peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
-    print(json.dumps([seconds, peak, fit.visit_model["coef"].values.tolist()]))
+    print(json.dumps([seconds, peak, automatic or fit.visit_model["coef"].values.tolist()]))
+
+
+def million(automatic=False):
+    """A fit in a process of its own, so that its peak memory is too."""
+    code = f"import workflow; workflow._million({automatic})"
+    paths = {"PYTHONPATH": os.pathsep.join(map(str, (HERE, HERE.parent)))}
+    call = [sys.executable, "-W", "ignore", "-c", code]
+    return json.loads(subprocess.check_output(call, env=os.environ | paths))
 
 
 def with_history(folder):
     for name, table in zip(("visits", "people", "flares"), records(1e6), strict=True):
         table.to_csv(folder / f"{name}.csv", index=False)
-    call = [sys.executable, "-W", "ignore", "-c", "import workflow; workflow.rich_fit(1e6)"]
-    paths = os.pathsep.join(map(str, (HERE, HERE.parent)))
-    seconds, peak, coef = json.loads(
-        subprocess.check_output(call, env=os.environ | {"PYTHONPATH": paths})
-    )
+    seconds, peak, coef = million()
     peer = in_r("tmerge", folder)
     np.testing.assert_allclose(coef, peer["coef"], rtol=1e-5, atol=1e-9)
     yield (
@@ -136,6 +140,7 @@ def with_history(folder):
         0.3,
     )
     yield "Its peak memory, in GB", peak, "a limit", 2, 1
+    yield "That of `AutoIntensity`, in GB", million(automatic=True)[1], "a limit", 2, 1
 
 
 def on_pbc(folder):
@@ -161,10 +166,10 @@ def workflow(folder, parts=(from_a_file, on_hdl, with_history, on_pbc)):
 def growth(folder):
     """Linear growth would give 10."""
     warnings.simplefilter("ignore", ivw.IVWWarning)
-    weighted, auto = ivw.Model(OUTCOME, VISITS), ivw.AutoIntensity(["y", "age", "sex", "flare"])
+    weighted = ivw.Model(OUTCOME, VISITS)
     works = {
         "Events, gaps and windows": ivw.Model(OUTCOME, RICH).fit,
-        "AutoIntensity": weighted.replace(visits=auto).fit,
+        "AutoIntensity": weighted.replace(visits=AUTO).fit,
         "Measured and treatment weights": ivw.Model(
             "I(y + 0 * z) ~ sex", RICH, measured="last(y)", treatment="sex ~ age"
         ).fit,

@@ -36,13 +36,13 @@ class CoxFit:
 
     The likelihood has one factor per event time under Breslow's rule, and one per event under
     Efron's. `event_weight` weighs each event without changing the risk sets. `ridge` is each
-    coefficient's prior precision, and `start` a first guess.
+    coefficient's prior precision, and `start` a first guess. `x` may be a list of columns.
     """
 
     def __init__(
         self,
         sets: RiskSets,
-        x: Array,
+        x: Array | list[Array],
         names: Sequence[str],
         ties: str = "breslow",
         event_weight: Array | None = None,
@@ -51,18 +51,19 @@ class CoxFit:
         tolerance: float = 1e-10,
     ):
         self.sets, self.names, self._tolerance = sets, list(names), tolerance
-        self._x = np.empty((x.shape[1], len(x)))
-        for column, values in zip(self._x, x.T, strict=True):
+        columns, count = x if isinstance(x, list) else list(x.T), len(sets.order)
+        self._x = np.empty((len(columns), count))
+        for column, values in zip(self._x, columns, strict=True):
             values.take(sets.order, out=column, mode="clip")
         self._centre = self._x.mean(axis=1)
         self._x -= self._centre[:, None]
-        spread = np.sqrt(np.einsum("pn,pn->p", self._x, self._x) / len(x))
+        spread = np.sqrt(np.einsum("pn,pn->p", self._x, self._x) / count)
         self._scale = np.where(spread > 1e-13 * abs(self._centre), spread, np.inf)
         self._x /= self._scale[:, None]
 
         self._ridge = np.zeros(len(self._x)) if ridge is None else ridge / self._scale**2
         self._start = np.zeros(len(self._x)) if start is None else start * spread
-        self._weight = np.zeros(len(x))
+        self._weight = np.zeros(count)
         self._weight[sets.events] = (
             1 if event_weight is None else event_weight[sets.order[sets.events]]
         )

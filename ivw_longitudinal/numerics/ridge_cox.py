@@ -14,9 +14,9 @@ _LEAST_EDF = 0.5
 
 
 def _ridge_fit(
-    sets: RiskSets, x: Array, ridge: Array, tolerance: float, start: Array | None = None
+    sets: RiskSets, x: list[Array], ridge: Array, tolerance: float, start: Array | None = None
 ) -> CoxFit:
-    names = [f"term {k}" for k in range(x.shape[1])]
+    names = [f"term {k}" for k in range(len(x))]
     return CoxFit(sets, x, names, ridge=ridge, start=start, tolerance=tolerance)
 
 
@@ -34,7 +34,7 @@ def _choose(fit: CoxFit, ridge: Array, group: Array) -> tuple[Array, Array, Arra
 
 def shrunken_cox(
     sets: RiskSets,
-    x: Array,
+    x: list[Array],
     group: Array,
 ) -> tuple[CoxFit, Array, Array]:
     """Fit standardised columns; those of group -1 are free. Groups of under half an edf are left.
@@ -44,4 +44,5 @@ def shrunken_cox(
     ridge = np.where(group < 0, _FREE, _FIRST)
     ridge, edf, coef = _choose(_ridge_fit(sets, x, ridge, 0.02), ridge, group)
     kept = (group < 0) | (np.bincount(group + 1, edf)[group + 1] >= _LEAST_EDF)
-    return _ridge_fit(sets, x[:, kept], ridge[kept], 1e-4, coef[kept]), kept, edf[kept]
+    x = [x[k] for k in np.flatnonzero(kept)]
+    return _ridge_fit(sets, x, ridge[kept], 1e-4, coef[kept]), kept, edf[kept]

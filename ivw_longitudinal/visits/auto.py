@@ -65,8 +65,7 @@ class AutoIntensity:
         """Choose the terms, fit the model and give the weights."""
         require_follow_up(data)
         offered = candidates(self.columns, data)
-        history = History.from_formula(formula_of(offered), data)
-        problem = _Problem(history, offered)
+        problem = _Problem(History.from_formula(formula_of(offered), data), offered)
         chosen = problem.solve(timing=False)
         if problem.imbalance("timing", chosen.weights) > _UNBALANCED:
             other = problem.solve(timing=True)
@@ -163,10 +162,11 @@ class _Problem:
 
     def _standard(self, x: Array, together: bool = False) -> Array:
         x = x - self.share @ x
-        variance = self.share @ x**2
-        return x[:, variance > 1e-20] / np.sqrt(
-            variance.max() if together else variance[variance > 1e-20]
-        )
+        variance = np.array([self.share @ column**2 for column in x.T])
+        if not (varies := variance > 1e-20).all():
+            x = x[:, varies]
+        x /= np.sqrt(variance.max() if together else variance[varies])
+        return x
 
     def _of(self, *roles: str) -> Array:
         places = [k for c, ks in self.places.items() if c.role in roles for k in ks]
@@ -191,10 +191,10 @@ class _Problem:
                 )
                 if len(knots := knots[(knots > x.min()) & (knots < x.max())]):
                     # Each hinge opens toward its nearer end, which keeps them clear of the line.
-                    hinges = np.maximum(
-                        (x.T - knots[:, None]) * np.sign(knots + 1e-300)[:, None], 0
-                    ).T
-                    yield f"a bend in {candidate.name}", self._standard(hinges, together=True), True
+                    hinges = x.T - knots[:, None]
+                    hinges *= np.sign(knots + 1e-300)[:, None]
+                    hinges = self._standard(np.maximum(hinges, 0, out=hinges).T, together=True)
+                    yield f"a bend in {candidate.name}", hinges, True
                 if candidate.role == "changing" and 0 < fixed.shape[1] <= 6:
                     yield (
                         f"{candidate.name} by baseline covariates",
@@ -207,8 +207,8 @@ class _Problem:
         blocks = list(self._blocks(timing))
         owner = np.array([k for k, block in enumerate(blocks) for _ in block[1].T], dtype=int)
         group = np.where([blocks[k][2] for k in owner], owner, -1).astype(int)
-        x = np.vstack([np.zeros((0, len(self.share))), *(block[1].T for block in blocks)]).T
-        log_risk, rows, gaps = np.zeros(len(x)), {}, [np.zeros((len(self.events), 0))]
+        x = [column for block in blocks for column in block[1].T]
+        log_risk, rows, gaps = np.zeros(len(self.share)), {}, [np.zeros((len(self.events), 0))]
         if len(owner):
             fit, kept, edf = shrunken_cox(self.sets, x, group)
             for k in np.unique(owner[kept]):
