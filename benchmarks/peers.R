@@ -1,4 +1,4 @@
-# Times what an R user would assemble. Run by speed.py as: peers.R FOLDER DRAWS REPEATS
+# Times what an R user would assemble. Run by speed.py as: peers.R FOLDER DRAWS
 # The risk intervals and the weights are handed over ready-made, and are not timed.
 suppressMessages({
   library(survival)
@@ -8,15 +8,15 @@ arguments <- commandArgs(TRUE)
 draws <- as.integer(arguments[2])
 risk <- read.csv(file.path(arguments[1], "intervals.csv"), colClasses = "numeric")
 visits <- read.csv(file.path(arguments[1], "visits.csv"), colClasses = "numeric")
-fastest <- function(work) min(replicate(as.integer(arguments[3]), system.time(work())[["elapsed"]]))
+timed <- function(work) system.time(work())[["elapsed"]]
 
-seconds <- list(coxph = fastest(function() {
+seconds <- list(coxph = timed(function() {
   cox <<- coxph(Surv(start, stop, event) ~ last + x1 + x2, risk, ties = "breslow", timefix = FALSE)
 }))
 formula <- y ~ s(time, bs = "ps") + s(time, by = x1, bs = "ps") + s(time, by = x2, bs = "ps")
 if (draws > 0) {
-  seconds$gam <- fastest(function() curves <<- gam(formula, data = visits, weights = w))
-  seconds$refits <- fastest(function() {
+  seconds$gam <- timed(function() curves <<- gam(formula, data = visits, weights = w))
+  seconds$refits <- timed(function() {
     setup <- gam(formula, data = visits, weights = w, sp = curves$sp, fit = FALSE)
     for (draw in seq_len(draws)) {
       setup$w <- visits$w * 2 * rbinom(max(visits$id) + 1, 1, 0.5)[visits$id + 1]
@@ -24,7 +24,7 @@ if (draws > 0) {
     }
   })
 } else {
-  seconds$bam <- fastest(function() {
+  seconds$bam <- timed(function() {
     curves <<- bam(formula, data = visits, weights = w, discrete = TRUE)
   })
 }

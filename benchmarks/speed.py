@@ -46,7 +46,7 @@ def checked(frame, subjects):
     return ivw.VisitData(frame, id="id", time="time", entry=0, end="end", subjects=subjects)
 
 
-def _measure(path, name, twice):
+def _measure(path, name):
     warnings.simplefilter("ignore", ivw.IVWWarning)
     frame, subjects = pd.read_pickle(path)
     if name == "20 terms":
@@ -58,12 +58,10 @@ def _measure(path, name, twice):
         fit = MODELS[name].fit(checked(frame, subjects), seed=0)
         return fit, fit.fpca() if name == "FPCA" else fit.coefficients
 
-    first = fastest(complete_fit, 1)[0] if twice else None
     seconds, (fit, _) = fastest(complete_fit, 1)
     peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
     return {
-        "seconds": first or seconds,
-        "second fit": seconds,
+        "seconds": seconds,
         "peak": peak,
         "visits": len(frame),
         "coef": fit.visit_model and fit.visit_model["coef"].values,
@@ -71,13 +69,10 @@ def _measure(path, name, twice):
     }
 
 
-def ours(path, name, repeats):
-    """The fastest complete fit, each in a fresh process so that its peak memory is its own."""
-    runs = []
-    for _ in range(repeats):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            runs.append(pool.submit(_measure, path, name, repeats > 1).result())
-    return runs[0] | {key: min(run[key] for run in runs) for key in ("seconds", "second fit")}
+def ours(path, name):
+    """A complete fit, in a fresh process so that its peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, path, name).result()
 
 
 def peer_tables(path):
@@ -89,20 +84,23 @@ def peer_tables(path):
     return intervals, data.frame.assign(w=ivw.CoxIntensity(VISITS).fit(data).values)
 
 
-def in_r(path, own, draws, repeats):
-    for name, table in zip(("intervals", "visits"), peer_tables(path), strict=True):
-        table.to_csv(path.with_name(f"{name}.csv"), index=False)
-    command = ["Rscript", Path(__file__).with_name("peers.R"), path.parent, draws, repeats]
-    result = json.loads(subprocess.check_output(list(map(str, command))))
+def beside_r(path, name, draws):
+    """Our fastest fit, and R's fastest steps. Taking turns, they share any slow spell."""
+    for kind, table in zip(("intervals", "visits"), peer_tables(path), strict=True):
+        table.to_csv(path.with_name(f"{kind}.csv"), index=False)
+    command = ["Rscript", Path(__file__).with_name("peers.R"), path.parent, str(draws)]
+    turns = [(ours(path, name), json.loads(subprocess.check_output(command))) for _ in range(4)]
+    own, result = min((own for own, _ in turns), key=lambda run: run["seconds"]), turns[0][1]
+    steps = pd.DataFrame([theirs["seconds"] for _, theirs in turns]).min()
     np.testing.assert_allclose(result["coef"], own["coef"], rtol=1e-6)
     # R smooths less, so the yardstick is the error of curves that are not smoothed at all.
-    rough = ivw.Model(ivw.VaryingCoefficient(FORMULA, n_basis=10, smoothing=0), VISITS)
+    rough = ivw.Model(ivw.VaryingCoefficient(FORMULA, ivw.BSplines(10), smoothing=0), VISITS)
     se = rough.fit(checked(*pd.read_pickle(path))).at(np.arange(1, 10))["se"]
     gap = float(np.sqrt((((own["curves"]["estimate"] - result["curves"]) / se) ** 2).mean()))
     assert gap < 1.5, f"The curves differ from R's by {gap:.2f} standard errors."
-    parts = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in result["seconds"].items())
+    parts = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in steps.items())
     print(f"{result['versions']}: {parts}. Curves agree to {gap:.2f} standard errors.\n")
-    return sum(result["seconds"].values())
+    return own, steps.sum()
 
 
 def row(own, *cells):
@@ -111,9 +109,9 @@ def row(own, *cells):
 
 def main_table(folder):
     small, large = cohort(folder, 200, 7000), cohort(folder, 30_000, 1e6)
-    first, second = ours(small, "100 draws", 3), ours(large, "1,000 draws", 3)
-    r_first, r_second = in_r(small, first, 100, 3), in_r(large, second, 0, 3)
-    third = ours(cohort(folder, 300_000, 1e7), "1,000 draws", 2)
+    first, r_first = beside_r(small, "100 draws", 100)
+    second, r_second = beside_r(large, "1,000 draws", 0)
+    third = ours(cohort(folder, 300_000, 1e7), "1,000 draws")
     growth = third["seconds"] / second["seconds"]
     print_table(
         ["Visits", "Time", "Peak memory", "Draws", "R", "Ratio"],
@@ -123,9 +121,6 @@ def main_table(folder):
             row(third, "1,000", "", f"{growth:.1f} times the row above"),
         ],
     )
-    # A second fit reuses freed memory at a million visits, but not at ten million.
-    again = second["second fit"], third["second fit"]
-    print(f"Second fits: {again[0]:.2f} s and {again[1]:.1f} s, {again[1] / again[0]:.1f} times.\n")
 
 
 def python_peers(folder):
@@ -152,8 +147,8 @@ def python_peers(folder):
 def other_models(folder):
     rows = []
     for name in list(MODELS)[2:]:
-        quarter = ours(cohort(folder, 7500, 2.5e5), name, 1)
-        whole = ours(cohort(folder, 30_000, 1e6), name, 1)
+        quarter = ours(cohort(folder, 7500, 2.5e5), name)
+        whole = ours(cohort(folder, 30_000, 1e6), name)
         rows.append([name, *row(whole, f"{whole['seconds'] / quarter['seconds']:.1f}")])
     print_table(["Model", "Visits", "Time", "Peak memory", "Times a quarter of the data"], rows)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -193,6 +194,11 @@ class FittedOutcome:
     weight_slopes: Callable[[Array], Array] | None = None
     own_weights: Array | None = None
     own_part: Array | None = None
+
+    @cached_property
+    def _predicted(self) -> Array:
+        """The curves at the design's rows, without the offset. Several checks need them."""
+        return self.curves.predict(self.design.x, self.design.time)
 
 
 @dataclass(frozen=True, eq=False)

@@ -140,7 +140,9 @@ class AdaptiveSolution(Solution):
 
     def _solve(self, grams: Array, scores: Array) -> Array:
         gram, solved = self.equations.gram, ~self._singular(grams)
-        matrices = np.eye(len(gram)) + self.gain @ (grams[solved] - gram)
+        grams -= gram
+        matrices = self.gain @ (grams if solved.all() else grams[solved])
+        np.einsum("nkk->nk", matrices)[...] += 1
         change = np.full_like(scores, np.nan)
         change[solved] = np.linalg.solve(matrices, (scores[solved] @ self.gain.T)[..., None])[
             ..., 0

@@ -32,7 +32,7 @@ class Solution(ABC):
 
     @abstractmethod
     def _solve(self, grams: Array, scores: Array) -> Array:
-        """The changes, for other sums of Gᵢ and changes of the score; NaN where singular."""
+        """The changes for other sums of Gᵢ (overwritten) and score changes; NaN where singular."""
 
     def _singular(self, grams: Array) -> Array:
         """Whether each of other sums of Gᵢ, which may be overwritten, has no solution."""

@@ -75,11 +75,11 @@ def check_excess(result: Weighted, data: VisitData) -> xr.Dataset | None:
     unit = data.cluster_index[design.subject]
     if np.count_nonzero(np.bincount(design.subject, weight)) < _FEW_UNITS:
         return None
-    mean = inverse_of(fit.link)(fit.curves.predict(design.x, design.time) + design.offset)
+    mean = inverse_of(fit.link)(fit._predicted + design.offset)
     # A short past says little, so it is shrunk.
     total = expected + np.average(expected, weights=weight) / 2
     u = (design.time - design.time.mean()) / design.time.std()
-    given = np.vstack([design.x.T, u**0, u, u * u])
+    given = np.array([*design.x.T, np.ones(len(u)), u, u * u])
     given /= abs(given).max(axis=1, keepdims=True)
     both, weighted = np.array([design.y - mean, (seen - expected) / total]), given * weight
     residual, excess = (

@@ -49,7 +49,7 @@ def check_omitted(result: Weighted, data: VisitData) -> xr.Dataset | None:
     if found is None or len(found[1]) * _VISITS_EACH > len(weight):
         return None
     (history, names), subject, time = found, design.subject[later], design.time[later]
-    mean = inverse_of(fit.link)(fit.curves.predict(design.x, design.time) + design.offset)
+    mean = inverse_of(fit.link)(fit._predicted + design.offset)
     residual = (design.y - mean - (0 if fit.own_part is None else fit.own_part))[later]
     if (
         not (spread := np.sqrt(np.average(residual**2, weights=weight)))

@@ -210,7 +210,7 @@ def _weights(data: VisitData, final: Weighting, weights: Weights) -> xr.Dataset:
 
 def _residuals(data: VisitData, fit: FittedOutcome, weights: Array) -> xr.Dataset:
     design = fit.design
-    fitted = inverse_of(fit.link)(fit.curves.predict(design.x, design.time) + design.offset)
+    fitted = inverse_of(fit.link)(fit._predicted + design.offset)
     order = np.argsort(design.rows, kind="stable")
     columns = {
         "observed": design.y,

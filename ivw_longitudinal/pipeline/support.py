@@ -196,7 +196,7 @@ def _warn_of_entry_visits(fit: FittedOutcome, weight: Array, data: VisitData) ->
     entry = late_entries(data)[design.rows] & (weight > 0)
     if entry.sum() < _FEW_SUBJECTS or entry.all():
         return
-    mean = inverse_of(fit.link)(fit.curves.predict(design.x, design.time) + design.offset)
+    mean = inverse_of(fit.link)(fit._predicted + design.offset)
     residual = design.y - mean
     residual -= np.average(residual, weights=weight)
     pull, spread = weight[entry] @ residual[entry], np.sqrt(np.average(residual**2, weights=weight))

@@ -65,7 +65,7 @@ def _left_out(fit: FittedOutcome, data: VisitData) -> Array:
 def _data_order(fits: Sequence[FittedOutcome], unit: Array) -> Array:
     # Keys that no change of labels, row order or units can reorder.
     design = fits[0].design
-    residual = design.y - design.offset - fits[0].curves.predict(design.x, design.time)
+    residual = design.y - design.offset - fits[0]._predicted
     return np.argsort(np.bincount(unit[design.subject], residual, unit.max() + 1), kind="stable")
 
 
