@@ -110,17 +110,23 @@ class Solution(ABC):
     def _sums(self, multipliers: Array, single: bool) -> tuple[Array, Array]:
         """Each draw's packed Σ mᵢ Gᵢ, and the change in its score."""
         equations, blocks = self.equations, self.equations.gram_blocks()
-        packed: Array | int = 0
+        size, scales = equations.size, (equations.gram.max(), abs(self.scores).max() + 1e-300)
+        total: Array | int = 0
         whole: Array | int = 0
-        score, scale = -self.scores.sum(axis=0), equations.gram.max() if single else 1
         for subjects in with_progress(blocks, len(blocks), "Bootstrap"):
-            block, grams = multipliers[:, subjects].astype(float), equations.subject_grams(subjects)
-            score = score + block @ self.scores[subjects]
-            if single:  # only what the draw adds to Σ Gᵢ is rounded
+            block, grams = multipliers[:, subjects], equations.subject_grams(subjects)
+            if single:  # only what a draw adds to the sums is rounded
+                both = np.empty((len(grams), grams.shape[1] + size), np.float32)
+                np.multiply(grams, 1 / scales[0], out=both[:, :-size])
+                np.multiply(self.scores[subjects], 1 / scales[1], out=both[:, -size:])
                 whole += grams.sum(axis=0)
-                block, grams = (block - 1).astype(np.float32), (grams / scale).astype(np.float32)
-            packed += block @ grams
-        return whole + scale * np.asarray(packed, dtype=float), score
+                total += np.subtract(block, 1.0, out=np.empty_like(block, np.float32)) @ both
+            else:
+                total += block.astype(float) @ np.hstack([grams, self.scores[subjects]])
+        packed, score = np.hsplit(np.asarray(total, dtype=float), [-size])
+        if single:
+            return whole + scales[0] * packed, scales[1] * score
+        return packed, score - self.scores.sum(axis=0)
 
 
 class PenalisedSolution(Solution):
