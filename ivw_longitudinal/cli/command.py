@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import ivw_longitudinal as ivw
 
 from .options import ESTIMATORS, READING, UNCERTAINTY, make_parser
-from .process import Works, in_turn, on_two_cores, quick_start_and_exit
+from .process import Each, in_turn, on_two_cores, quick_start_and_exit
 
 _FLAGS = {"dayfirst": "--dayfirst or --no-dayfirst"}
 
@@ -101,14 +101,17 @@ def _read(options: argparse.Namespace, files: Sequence[Path]) -> ivw.VisitData:
     return ivw.read_visits(path, **reading)
 
 
-def _fit(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> _Results:
+def _fit(options: argparse.Namespace, data: Callable[[], ivw.VisitData], each: Each) -> _Results:
     from ..plots.coefficients import plot_coefficients
     from ..report.page import page
 
     fit = _model(options).fit(data(), options.seed, ci_prob=options.ci_prob)
+    tables = fit._record.tables
+    summary, unweighted = each([lambda: str(fit.summary()), partial(tables.get, "unweighted")])
+    tables.settle("unweighted", unweighted)
     parts = page(fit._record, not options.no_subjects)
     picture = next(part for part in parts if getattr(part, "plot", None) is plot_coefficients)
-    return _Results(fit, fit.tidy(), picture, parts, fit.summary)
+    return _Results(fit, fit.tidy(), picture, parts, lambda: summary)
 
 
 def _analyse(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> _Results:
@@ -125,11 +128,12 @@ def _analyse(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> 
     )
 
 
-def _run(options: argparse.Namespace, each: Callable[[Works], list[Any]]) -> None:
+def _run(options: argparse.Namespace, each: Each) -> None:
     from ..files.writing import write_atomically, write_csv
     from ..report.pictures import Picture, as_html
 
-    work, kind = (_fit, "coefficients") if options.command == "fit" else (_analyse, "means")
+    fitting = options.command == "fit"
+    work, kind = (partial(_fit, each=each), "coefficients") if fitting else (_analyse, "means")
     out = options.out.expanduser()
     files = [out / name for name in ("fit.nc", f"{kind}.csv", f"{kind}.png", "report.html")]
     found = work(options, partial(_read, options, files))
@@ -168,7 +172,7 @@ def program() -> int:
         return _status(None, on_two_cores)
 
 
-def _status(arguments: Sequence[str] | None, each: Callable[[Works], list[Any]]) -> int:
+def _status(arguments: Sequence[str] | None, each: Each) -> int:
     options = make_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

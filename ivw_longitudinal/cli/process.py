@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 Works = Sequence[Callable[[], Any]]
+Each = Callable[[Works], list[Any]]
 
 
 @contextmanager
