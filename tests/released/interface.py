@@ -40,8 +40,8 @@ def names():
     return listed
 
 
-def flags():
-    """Each flag of `ivw fit`: whether it is required, and its choices."""
+def flags(command):
+    """Each flag of a command: whether it is required, and its choices."""
     from unittest.mock import patch
 
     with patch("argparse.ArgumentParser.parse_args", autospec=True, side_effect=EOFError) as spy:
@@ -51,13 +51,13 @@ def flags():
             (commands,) = spy.call_args.args[0]._subparsers._group_actions
     return {
         flag: [action.required, action.choices and list(action.choices)]
-        for action in commands.choices["fit"]._actions
+        for action in commands.choices[command]._actions
         for flag in action.option_strings
     }
 
 
 if __name__ == "__main__":
-    parts = {"names": names(), "flags": flags()}
+    parts = {"names": names(), "flags": flags("fit"), "analyse flags": flags("analyse")}
     lines = {
         k: ",\n".join(f"  {json.dumps(n)}: {json.dumps(v)}" for n, v in part.items())
         for k, part in parts.items()

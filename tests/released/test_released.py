@@ -11,8 +11,13 @@ from numpy.testing import assert_allclose
 import ivw_longitudinal as ivw
 
 HERE = Path(__file__).parent
-INTERFACE, CALLS = (runpy.run_path(str(HERE / name)) for name in ("interface.py", "calls.py"))
-RELEASED = json.loads((HERE / "files/00fd67a_interface.json").read_text())
+INTERFACE, CALLS, RECORDS = (
+    runpy.run_path(str(HERE / f"{name}.py")) for name in ("interface", "calls", "records")
+)
+RELEASES = {
+    release: json.loads((HERE / f"files/{release}_interface.json").read_text())
+    for release in ("00fd67a", "0.2.0")
+}
 NUMBERS = json.loads((HERE / "files/00fd67a_numbers.json").read_text())
 
 
@@ -31,10 +36,11 @@ def breaks(released, present):
             yield f"{name} is new and required"
 
 
-def test_names_and_arguments():
-    present = INTERFACE["names"]()
-    assert not set(RELEASED["names"]) - set(present)
-    faults = {n: list(breaks(a, present[n])) for n, a in RELEASED["names"].items() if a is not None}
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_and_arguments(release):
+    present, released = INTERFACE["names"](), RELEASES[release]["names"]
+    assert not set(released) - set(present)
+    faults = {n: list(breaks(a, present[n])) for n, a in released.items() if a is not None}
     assert not {name: found for name, found in faults.items() if found}
 
 
@@ -44,11 +50,15 @@ def test_the_comparison_sees_a_break():
     assert list(breaks([b], [b, a])) == ["a is new and required"]
 
 
-def test_flags():
-    present = INTERFACE["flags"]()
-    for flag, (_, choices) in RELEASED["flags"].items():
+@pytest.mark.parametrize(
+    ("release", "command", "key"),
+    [("00fd67a", "fit", "flags"), ("0.2.0", "fit", "flags"), ("0.2.0", "analyse", "analyse flags")],
+)
+def test_flags(release, command, key):
+    present, released = INTERFACE["flags"](command), RELEASES[release][key]
+    for flag, (_, choices) in released.items():
         assert set(choices or ()) <= set(present[flag][1] or choices or ())
-    required = [{f for f, v in flags.items() if v[0]} for flags in (present, RELEASED["flags"])]
+    required = [{f for f, v in flags.items() if v[0]} for flags in (present, released)]
     assert required[0] <= required[1]
 
 
@@ -60,6 +70,18 @@ def test_stored_fits_keep_their_numbers_also_when_stored_again(name, tmp_path):
         found = CALLS["numbers"](opened)
         for key, expected in NUMBERS[name].items():
             assert_allclose(found[key], expected, rtol=1e-6, err_msg=key)
+
+
+@pytest.mark.parametrize("name", ["records", "no_subjects"])
+def test_stored_fits_of_records_keep_their_numbers(name):
+    fit = ivw.load(HERE / f"files/0.2.0_{name}.nc")
+    pinned = json.loads((HERE / "files/0.2.0_numbers.json").read_text())
+    found = RECORDS["numbers"](fit)
+    for key, expected in pinned["numbers"].items():
+        assert_allclose(found[key], expected, rtol=1e-6, atol=1e-12, err_msg=key)
+    if name == "records":
+        weights = fit.weights["weight"].groupby("subject").sum().to_series().to_dict()
+        assert weights == pytest.approx(pinned["weights"])
 
 
 def test_a_checkpoint_resumes(tmp_path):
