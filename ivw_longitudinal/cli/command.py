@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import ivw_longitudinal as ivw
 
 from .options import ESTIMATORS, READING, UNCERTAINTY, make_parser
-from .process import Each, in_turn, on_two_cores, quick_start_and_exit
+from .process import Each, Works, in_turn, load_matplotlib, on_two_cores, quick_start_and_exit
 
 _FLAGS = {"dayfirst": "--dayfirst or --no-dayfirst"}
 
@@ -107,7 +107,8 @@ def _fit(options: argparse.Namespace, data: Callable[[], ivw.VisitData], each: E
 
     fit = _model(options).fit(data(), options.seed, ci_prob=options.ci_prob)
     tables = fit._record.tables
-    summary, unweighted = each([lambda: str(fit.summary()), partial(tables.get, "unweighted")])
+    works: Works = [lambda: str(fit.summary()), partial(tables.get, "unweighted"), load_matplotlib]
+    summary, unweighted, _ = each(works)
     tables.settle("unweighted", unweighted)
     parts = page(fit._record, not options.no_subjects)
     picture = next(part for part in parts if getattr(part, "plot", None) is plot_coefficients)
@@ -143,6 +144,7 @@ def _run(options: argparse.Namespace, each: Each) -> None:
         dict.fromkeys(p for p in (found.picture, *found.page) if isinstance(p, Picture))
     )
     store = partial(found.fit.to_netcdf, files[0], subjects=not options.no_subjects)
+    load_matplotlib()
     _, summary, *images = each([store, lambda: str(found.summary()), *(p.png for p in pictures)])
     write_atomically(files[2], images[0])
     write_atomically(files[3], as_html(found.page, dict(zip(pictures, images, strict=True))))

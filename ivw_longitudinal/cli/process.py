@@ -24,6 +24,12 @@ def quick_start_and_exit() -> Iterator[None]:
     gc.freeze()
 
 
+def load_matplotlib() -> None:
+    """Before a fork, it is loaded once for both processes."""
+    import matplotlib.backends.backend_agg
+    import matplotlib.figure  # noqa: F401
+
+
 def in_turn(works: Works) -> list[Any]:
     """The result of each work."""
     return [work() for work in works]
@@ -33,9 +39,6 @@ def on_two_cores(works: Works) -> list[Any]:
     """The same, shared with a forked copy of this process where forking is safe."""
     if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
         return in_turn(works)
-    import matplotlib.backends.backend_agg
-    import matplotlib.figure  # noqa: F401  (once, for both)
-
     try:
         context = multiprocessing.get_context("fork")
         taken, (receiver, sender) = context.Value("i", 0), context.Pipe(duplex=False)

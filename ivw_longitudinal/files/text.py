@@ -11,11 +11,11 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..errors import DataError, ModelError, listing
 from .names import fold
+from .regular import read_regular
 from .source import Cells, Source
 
 _MARKS = (
@@ -26,7 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SEPARATORS = (",", ";", "\t", "|", " ")
-HEADER_SEARCH, _SAMPLE = 60, 5000
+HEADER_SEARCH = 60
 NOT_UTF8 = "The file is not UTF-8, and was read as Windows-1252. If not, set encoding."
 
 
@@ -99,44 +99,11 @@ def read_delimited(text: str, sep: str | None, wanted: Sequence[Any]) -> tuple[p
     header, row = next(islice(_rows(head, sep), headers[sep][2], None))
     names, frame = [name.strip() for name in row], None
     if sep != " " and sep.isascii() and not any("\n" in name for name in row):
-        frame = _read_regular(text, sep, header, len(names))
+        frame = read_regular(text, sep, header, len(names))
     if frame is None:
         frame = _read_any(islice(_rows(text, sep), headers[sep][2] + 1, None), names, sep)
     frame = frame.set_axis(names, axis=1)
     return frame if all(names) else frame.loc[:, [bool(name) for name in names]], sep
-
-
-def _read_regular(text: str, sep: str, header: int, width: int) -> pd.DataFrame | None:
-    """The fast way, for one full row on each line after the header; otherwise None."""
-    body = text.split("\n", header)[-1].rstrip("\n").encode("utf-8", "surrogatepass") + b"\n"
-    octets = np.frombuffer(body, np.uint8)
-    marks, ends = np.flatnonzero(octets == ord(sep)), np.flatnonzero(octets == 10)
-    if b'"' in body:
-        quotes = np.flatnonzero(octets == 34)
-        opening = octets[quotes[::2] - 1]
-        if (quotes.searchsorted(ends) % 2).any() or not np.isin(opening, (ord(sep), 10, 34)).all():
-            return None
-        marks = marks[quotes.searchsorted(marks) % 2 == 0]
-    full = (np.diff(marks.searchsorted(ends), prepend=0) == width - 1).all()
-    if not full or width < 2 or text.count("\n", 0, len(text) - 1) < header:
-        return None
-    options = {"sep": sep, "header": None, "na_filter": False, "skipinitialspace": True}
-    options |= {"skip_blank_lines": False, "low_memory": False}
-    try:
-        frame = pd.read_csv(io.BytesIO(body), dtype=object, **options)
-    except ValueError:
-        return None
-    if frame.shape != (len(ends), width):
-        return None
-    frame.index = pd.Index(header + 1 + np.arange(len(frame)), name="line")
-    # As categories, repeated cells are cleaned once. read_csv's own may turn 01 into 1.
-    for k in [k for k, cells in frame.items() if cells.iloc[:_SAMPLE].nunique() < 0.9 * _SAMPLE]:
-        codes, distinct = pd.factorize(frame[k].to_numpy(), sort=True)
-        frame[k] = pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
-    blank = frame
-    for k in frame:
-        blank = blank[blank[k].isin([cell for cell in blank[k].unique() if not cell.strip()])]
-    return frame.drop(blank.index) if len(blank) else frame
 
 
 def _read_any(rows: Iterator[tuple[int, list[str]]], names: list[str], sep: str) -> pd.DataFrame:

@@ -21,6 +21,10 @@ CELLS = [
     "NA",
     "é",
     '""',
+    "12345678",
+    "123456789",
+    "123456780",
+    "long " * 12,
 ]
 
 
@@ -34,19 +38,19 @@ def outcome(path):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_fast_reader_gives_what_the_careful_one_does(seed, tmp_path, monkeypatch):
-    rng, path, fast, used = np.random.default_rng(seed), tmp_path / "a.csv", text._read_regular, []
+    rng, path, fast, used = np.random.default_rng(seed), tmp_path / "a.csv", text.read_regular, []
 
     def counted(*arguments):
         used.append(found := fast(*arguments))
         return found
 
-    for _ in range(25):
+    for _ in range(40):
         rows = [rng.choice(CELLS, 3 + (rng.random() < 0.03)) for _ in range(rng.integers(4))]
         lines = [*["note"] * rng.integers(2), "id,t,y", *map(",".join, rows)]
         path.write_text("\n".join(lines) + "\n" * rng.integers(3), "utf-8")
-        monkeypatch.setattr(text, "_read_regular", counted)
+        monkeypatch.setattr(text, "read_regular", counted)
         found = outcome(path)
-        monkeypatch.setattr(text, "_read_regular", lambda *_: None)
+        monkeypatch.setattr(text, "read_regular", lambda *_: None)
         assert found == outcome(path), lines
     assert any(frame is not None for frame in used)
 
