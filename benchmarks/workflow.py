@@ -140,7 +140,7 @@ def with_history(folder):
         0.3,
     )
     yield "Its peak memory, in GB", peak, "a limit", 2, 1
-    yield "That of `AutoIntensity`, in GB", million(automatic=True)[1], "a limit", 2, 1
+    yield "The same with `AutoIntensity`, in GB", million(automatic=True)[1], "a limit", 2, 1
 
 
 def on_pbc(folder):
@@ -160,7 +160,7 @@ def workflow(folder, parts=(from_a_file, on_hdl, with_history, on_pbc)):
         for part in parts
         for work, ours, peer, theirs, target in part(folder)
     ]
-    print_table(["Work", "Seconds", "Against", "Ratio", "Target"], rows)
+    print_table(["Work", "Seconds, or as stated", "Against", "Ratio", "Target: at most"], rows)
 
 
 def growth(folder):
@@ -195,4 +195,4 @@ def growth(folder):
     for name, work in works.items():
         small, large = (fastest(lambda: work(data), 1)[0] for data in cohorts)  # noqa: B023
         rows.append([name, f"{large:.3g}", f"{large / small:.1f}"])
-    print_table(["Work, 200,000 visits", "Seconds", "Times a tenth of the data"], rows)
+    print_table(["Work, 200,000 visits", "Seconds", "Relative to 20,000 visits"], rows)

@@ -71,7 +71,7 @@ def _curves(record: Record) -> list[Part]:
         f", with {level} pointwise intervals." if record.draws else "."
     )
     if unweighted is not None:
-        caption += " Where the two differ, who was seen when has moved the ordinary analysis."
+        caption += " Where the weighted and unweighted curves differ, who was seen when matters."
     parts: list[Part] = ["<h2>Curves</h2>", _curves_picture(record, caption)]
     for name in record.names:
         caption = f"Means of {name} in windows of time, which should meet what the fit expects."
