@@ -23,6 +23,11 @@ from .table import Table
 from .values import clean_table
 
 
+def _plain_numbers(ids: pd.Series) -> bool:
+    """Asked of the first id alone, this usually spares a pass over them all."""
+    return all(re.fullmatch(r"0|[1-9]\d{0,17}", str(i)) for i in ids.unique())
+
+
 def read_table(
     path: str | PathLike[str],
     wanted: Sequence[Any],
@@ -69,8 +74,6 @@ def read_table(
     id = id.strip() if isinstance(id, str) else id
     ids = table.frame[id]
     # Ids become numbers only if that loses nothing: 007 and 7 stay apart.
-    if ids.dtype == object and all(
-        re.fullmatch(r"0|[1-9]\d{0,17}", str(i)) for part in (ids[:1], ids) for i in part.unique()
-    ):
+    if ids.dtype == object and _plain_numbers(ids[:1]) and _plain_numbers(ids):
         table.frame[id] = ids.astype("int64")
     return table

@@ -49,10 +49,10 @@ class NormalEquations:
         # The entry of θ behind each (term, basis) coefficient; B-splines sum to one.
         self.parameter_of = self.starts[:-1, None] + np.arange(size) * varying[:, None]
         self._merge = np.flatnonzero(np.diff(self.parameter_of.ravel(), prepend=-1))
-        self._pairs = np.triu_indices(terms)
+        upper, self._n_pairs = np.triu_indices(terms), terms * (terms + 1) // 2
         pair_of = np.zeros((terms, terms), dtype=np.intp)
-        pair_of[self._pairs] = pair_of[self._pairs[::-1]] = np.arange(len(self._pairs[0]))
-        index = rows.slot_of[None, :, None, :] * len(self._pairs[0]) + pair_of[:, None, :, None]
+        pair_of[upper] = pair_of[upper[::-1]] = np.arange(self._n_pairs)
+        index = rows.slot_of[None, :, None, :] * self._n_pairs + pair_of[:, None, :, None]
         self._entry_of = index.reshape(terms * size, terms * size)
         self._light_blocks = rows.blocks(4 * terms + 8, terms * size)
         self.gram, self.rhs = self._totals()
@@ -61,7 +61,7 @@ class NormalEquations:
     def _totals(self) -> tuple[Array, Array]:
         packed: Array | int = 0
         rhs: Array | int = 0
-        for subjects in self.rows.blocks(len(self._pairs[0]) + 30, 1):
+        for subjects in self.rows.blocks(self._n_pairs + 30, 1):
             rows = self.rows.rows(subjects)
             packed = packed + self._packed(subjects, pooled=True)
             rhs = rhs + self._project(self.value[rows], subjects, pooled=True)
@@ -93,7 +93,7 @@ class NormalEquations:
 
     def noise_gram(self, variance: Array | None = None) -> Array:
         """The sum of those covariances, were the rows' errors to have some variances."""
-        other, blocks = self.for_noise(), self.rows.blocks(len(self._pairs[0]) + 30, 1)
+        other, blocks = self.for_noise(), self.rows.blocks(self._n_pairs + 30, 1)
         other.weight = other.weight if variance is None else variance * self.usual_noise
         return self.unpack(np.asarray(sum(other._packed(block, pooled=True) for block in blocks)))[
             0
@@ -165,7 +165,7 @@ class NormalEquations:
 
     def gram_blocks(self) -> list[slice]:
         """Runs of subjects that are small enough to give to `subject_grams`."""
-        pairs = len(self._pairs[0])
+        pairs = self._n_pairs
         return subject_blocks(
             self.rows.offsets,
             4 * BLOCK_CELLS // (pairs + 30),
@@ -182,7 +182,7 @@ class NormalEquations:
 
     def traces(self, matrix: Array) -> Array:
         """Each subject's trace of matrix × Gᵢ."""
-        index, length = self.parameter_of.ravel(), self.rows.slots * len(self._pairs[0])
+        index, length = self.parameter_of.ravel(), self.rows.slots * self._n_pairs
         form = np.bincount(self._entry_of.ravel(), matrix[np.ix_(index, index)].ravel(), length)
         blocks = NormalEquations.gram_blocks(self)
         shown = with_progress(blocks, len(blocks), "Jackknife")
@@ -259,7 +259,7 @@ class CorrelatedEquations(NormalEquations):
 
     def gram_blocks(self) -> list[slice]:
         """Runs of subjects that are small enough to give to `subject_grams`."""
-        return self.rows.blocks(len(self._pairs[0]) + 30, self._entry_of.size)
+        return self.rows.blocks(self._n_pairs + 30, self._entry_of.size)
 
     def subject_grams(self, subjects: slice) -> Array:
         """The Gᵢ, each flattened into a row."""
