@@ -114,6 +114,7 @@ def on_hdl(folder):
 def _million(automatic):
     tables, model = records(1e6), ivw.Model(OUTCOME, AUTO if automatic else RICH)
     seconds, fit = fastest(lambda: model.fit(with_events(*tables)), 1)
+    fit.checks()
     peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
     print(json.dumps([seconds, peak, automatic or fit.visit_model["coef"].values.tolist()]))
 
@@ -139,7 +140,7 @@ def with_history(folder):
         peer["seconds"][0],
         0.3,
     )
-    yield "Its peak memory, in GB", peak, "a limit", 2, 1
+    yield "Its peak memory with the checks, in GB", peak, "a limit", 2, 1
     yield "The same with `AutoIntensity`, in GB", million(automatic=True)[1], "a limit", 2, 1
 
 

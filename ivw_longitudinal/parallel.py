@@ -12,19 +12,23 @@ from typing import Any, TypeVar
 from .errors import ModelError, collect_warnings
 
 T = TypeVar("T")
+_PATIENCE = 1  # seconds
 
 _inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
 
 
-def with_progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
-    """Show a bar in a terminal or notebook, once the work has taken a second."""
+def with_progress(items: Iterable[T], total: int | None, label: str) -> Iterable[T]:
+    """Show a bar in a terminal or notebook, once the work has taken a second.
+
+    Without a `total`, as for a search that stops when it has converged, it counts the steps.
+    """
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     in_terminal = sys.stderr is not None and sys.stderr.isatty()
-    if total < 2 or _inside_task.get() or not (in_notebook or in_terminal):
+    if total in (0, 1) or _inside_task.get() or not (in_notebook or in_terminal):
         return items
     from tqdm import tqdm
 
-    return tqdm(items, total=total, desc=label, delay=1, leave=False)
+    return tqdm(iter(items), total=total, desc=label, delay=_PATIENCE, leave=False)
 
 
 @cache

@@ -10,6 +10,7 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import ivw_longitudinal as ivw
+from ivw_longitudinal import parallel
 from ivw_longitudinal.parallel import parallel_map, with_progress
 
 MODEL = ivw.Model("y ~ x1 + x2", visits="last(y, initial=0) + x1")
@@ -97,3 +98,19 @@ def test_progress_shows_only_in_a_terminal(monkeypatch, terminal):
     for _ in with_progress(range(2), 2, "Waiting"):
         time.sleep(0.6)
     assert ("Waiting" in stream.getvalue()) == terminal
+
+
+@pytest.mark.parametrize(
+    ("model", "label"),
+    [
+        (ivw.Model("y ~ arm", ivw.AutoIntensity(["y"])), "Cox model"),
+        (ivw.Model(ivw.SharedFrailty("y ~ arm", "arm")), "Frailty model"),
+    ],
+)
+def test_searches_count_their_steps(monkeypatch, model, label):
+    stream = io.StringIO()
+    stream.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(parallel, "_PATIENCE", 0)
+    model.fit(ivw.simulate(60, design="frailty", seed=0))
+    assert label in stream.getvalue()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from .columns import as_category, baseline_column
 from .history_terms import Past
 from .intervals import Intervals, moments, risk_intervals
 from .terms import Terms, check_formula
+
+_AT_ONCE = 2**20  # visits × terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,16 +87,8 @@ class History:
         check_formula(formula, response=False)
         spec = Terms(formula, data.columns, data.value_labels, history=True)
         intervals, frame = evaluate_past(spec, data, closed)
-        subject = intervals.subject
-        x = spec.matrix(frame)[:, 1:]
-        for label, values in zip(spec.labels[1:], x.T, strict=True):
-            if (bad := ~np.isfinite(values)).any():
-                raise DataError(
-                    f"{label!r} is infinite or undefined for subjects "
-                    f"{listing(data.ids[subject[bad]])}. The usual cause is the log of zero or "
-                    "less. Correct the values, or use a transform such as log1p."
-                )
-        return cls(subject, intervals.start, intervals.stop, intervals.visit, x, spec)
+        x = _finite_matrix(spec, frame, intervals, data)
+        return cls(intervals.subject, intervals.start, intervals.stop, intervals.visit, x, spec)
 
     def at_visits(self, values: NDArray[Any], data: VisitData, baseline: float) -> NDArray[Any]:
         """Give each visit the value of the interval that it ends.
@@ -147,6 +141,15 @@ def evaluate_past(
     spec: Terms, data: VisitData, closed: bool, own: Collection[str] = ()
 ) -> tuple[Intervals, pd.DataFrame]:
     """The intervals, and each alias's value on them; but for those of a visit's `own` values."""
+    cuts, frame_on = _steps(spec, data, own)
+    intervals = risk_intervals(data, closed).split(cuts)
+    return intervals, frame_on(intervals)
+
+
+def _steps(
+    spec: Terms, data: VisitData, own: Collection[str] = ()
+) -> tuple[list[NDArray[Any]], Callable[[Intervals], pd.DataFrame]]:
+    """The moments at which the aliases change, and their values on intervals cut there."""
     used = spec.rewriter
     baseline = {
         a: baseline_column(n, used.as_is, data).array
@@ -155,11 +158,54 @@ def evaluate_past(
     }
     past = Past(data, pd.DataFrame(baseline, pd.RangeIndex(data.n_subjects)), spec.aliases)
     steps = {alias: call.term.steps(call, past) for alias, call in used.history.items()}
-    intervals = risk_intervals(data, closed).split([cut for s in steps.values() for cut in s.cuts])
-    columns = {alias: values.take(intervals.subject) for alias, values in baseline.items()}
-    columns |= {alias: step.on(intervals) for alias, step in steps.items()}
-    ready = {alias: as_category(pd.Series(values, copy=False)) for alias, values in columns.items()}
-    return intervals, pd.DataFrame(ready, pd.RangeIndex(len(intervals.start)), copy=False)
+
+    def frame_on(intervals: Intervals) -> pd.DataFrame:
+        columns = {alias: values.take(intervals.subject) for alias, values in baseline.items()}
+        columns |= {alias: step.on(intervals) for alias, step in steps.items()}
+        ready = {a: as_category(pd.Series(values, copy=False)) for a, values in columns.items()}
+        return pd.DataFrame(ready, pd.RangeIndex(len(intervals.start)), copy=False)
+
+    return [cut for step in steps.values() for cut in step.cuts], frame_on
+
+
+def _finite_matrix(
+    spec: Terms, frame: pd.DataFrame, intervals: Intervals, data: VisitData
+) -> NDArray[Any]:
+    x = spec.matrix(frame)[:, 1:]
+    for label, values in zip(spec.labels[1:], x.T, strict=True):
+        if (bad := ~np.isfinite(values)).any():
+            raise DataError(
+                f"{label!r} is infinite or undefined for subjects "
+                f"{listing(data.ids[intervals.subject[bad]])}. The usual cause is the log of zero "
+                "or less. Correct the values, or use a transform such as log1p."
+            )
+    return x
+
+
+def narrow_columns(
+    terms: Sequence[str], data: VisitData
+) -> tuple[Intervals, dict[str, list[NDArray[Any]]]]:
+    """Many main effects on one set of intervals. A column of 0 and 1 takes a byte a row.
+
+    In large data they are evaluated a few at a time, so that no matrix of them all is formed.
+    """
+    size = max(1, _AT_ONCE // data.n_visits)
+    batches = [terms[start : start + size] for start in range(0, len(terms), size)]
+    specs = [Terms(" + ".join(b), data.columns, data.value_labels, history=True) for b in batches]
+    steps = [_steps(spec, data) for spec in specs]
+    intervals = risk_intervals(data, False).split([cut for cuts, _ in steps for cut in cuts])
+    columns = {}
+    for batch, spec in zip(batches, specs, strict=True):
+        x = _finite_matrix(spec, steps.pop(0)[1](intervals), intervals, data).T
+        for term, places in zip(batch, list(spec.groups.values())[1:], strict=True):
+            columns[term] = [_narrow(x[k - 1]) for k in places]
+        del x
+    return intervals, columns
+
+
+def _narrow(column: NDArray[Any]) -> NDArray[Any]:
+    flags = column == 1
+    return flags if (flags == column).all() else column.copy()
 
 
 def unit_mean(weights: NDArray[Any], data: VisitData) -> NDArray[Any]:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..errors import ConvergenceError, DataError, listing
+from ..parallel import with_progress
 from . import Array
+from .columns import MOST_HELD, Columns
 from .risk_sets import RiskSets, running_sums_cancel
 from .solves import dependent_columns, weighted_gram
 
@@ -31,18 +34,39 @@ class State:
     exact: bool
 
 
+def _standardised(x: Array | Columns, order: Array) -> tuple[Any, Array, Array, Array]:
+    """The sorted (term, interval) values, and each term's centre, spread and divisor."""
+    count = len(order)
+    if isinstance(x, Columns) and len(x) * count > MOST_HELD:
+        centre, spread = x.moments(np.full(count, 1 / count))
+        return x.rescaled(centre, spread), centre, spread, spread
+    if isinstance(x, Columns):
+        held = x[:, :]
+    else:
+        held = np.empty((x.shape[1], count))
+        for column, values in zip(held, x.T, strict=True):
+            values.take(order, out=column, mode="clip")
+    centre = held.mean(axis=1)
+    held -= centre[:, None]
+    spread = np.sqrt(np.einsum("pn,pn->p", held, held) / count)
+    scale = np.where(spread > 1e-13 * abs(centre), spread, np.inf)
+    held /= scale[:, None]
+    return held, centre, spread, scale
+
+
 class CoxFit:
     """A fitted Cox model. Results per interval are in the order of the input.
 
     The likelihood has one factor per event time under Breslow's rule, and one per event under
     Efron's. `event_weight` weighs each event without changing the risk sets. `ridge` is each
-    coefficient's prior precision, and `start` a first guess. `x` may be a list of columns.
+    coefficient's prior precision, and `start` a first guess. `x` may be `Columns` whose rows are in
+    the order of `sets`; such a fit has no residuals.
     """
 
     def __init__(
         self,
         sets: RiskSets,
-        x: Array | list[Array],
+        x: Array | Columns,
         names: Sequence[str],
         ties: str = "breslow",
         event_weight: Array | None = None,
@@ -51,19 +75,10 @@ class CoxFit:
         tolerance: float = 1e-10,
     ):
         self.sets, self.names, self._tolerance = sets, list(names), tolerance
-        columns, count = x if isinstance(x, list) else list(x.T), len(sets.order)
-        self._x = np.empty((len(columns), count))
-        for column, values in zip(self._x, columns, strict=True):
-            values.take(sets.order, out=column, mode="clip")
-        self._centre = self._x.mean(axis=1)
-        self._x -= self._centre[:, None]
-        spread = np.sqrt(np.einsum("pn,pn->p", self._x, self._x) / count)
-        self._scale = np.where(spread > 1e-13 * abs(self._centre), spread, np.inf)
-        self._x /= self._scale[:, None]
-
+        self._x, self._centre, spread, self._scale = _standardised(x, sets.order)
         self._ridge = np.zeros(len(self._x)) if ridge is None else ridge / self._scale**2
         self._start = np.zeros(len(self._x)) if start is None else start * spread
-        self._weight = np.zeros(count)
+        self._weight = np.zeros(len(sets.order))
         self._weight[sets.events] = (
             1 if event_weight is None else event_weight[sets.order[sets.events]]
         )
@@ -134,7 +149,7 @@ class CoxFit:
     def _maximise(self) -> tuple[State, Array, Array]:
         state, initial = self._evaluate(self._start), np.zeros(0)
         means = np.empty((len(self._x), len(state.denominator)))
-        for iteration in range(_MAX_ITERATIONS):
+        for iteration in with_progress(range(_MAX_ITERATIONS), None, "Cox model"):
             self._fill_means(means, state)
             information = self._curvature(1.0, state, means) + np.diag(self._ridge)
             if not self.names:

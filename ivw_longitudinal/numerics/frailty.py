@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..parallel import with_progress
 from . import Array
 from .subject_terms import SubjectTerms
 from .visit_counts import VisitCounts
@@ -43,7 +44,7 @@ def differentiate(equations: Equations, parameters: Array, steps: Array) -> tupl
     scores, at = equations(parameters)
     total, jacobian = scores.sum(axis=0), np.empty((len(steps), len(steps)))
     slopes = {name: np.empty((len(steps), len(part))) for name, part in vars(at).items()}
-    for k, move in enumerate(np.diag(steps)):
+    for k, move in enumerate(with_progress(np.diag(steps), len(steps), "Frailty errors")):
         scores, moved = equations(parameters + move)
         jacobian[:, k] = (scores.sum(axis=0) - total) / steps[k]
         for name, part in slopes.items():

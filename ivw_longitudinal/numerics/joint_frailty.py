@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, exprel, softmax
 
 from ..errors import ConvergenceError
+from ..parallel import with_progress
 from . import Array
 from .frailty import Frailty, FrailtyFit, differentiate
 from .reduced_rank import invert_stack
@@ -192,7 +193,15 @@ def _descend(model: JointLikelihood, start: Array, steps: int) -> tuple[Array, A
         return value, gradient @ units
 
     options = {"gtol": 2e-3, "maxiter": steps}
-    found = minimize(objective, np.zeros(len(start)), jac=True, method="BFGS", options=options)
+    ticks = iter(with_progress(range(steps), None, "Frailty model"))
+    found = minimize(
+        objective,
+        np.zeros(len(start)),
+        jac=True,
+        method="BFGS",
+        options=options,
+        callback=lambda _: next(ticks, None),
+    )
     return start + units @ found.x, outer
 
 

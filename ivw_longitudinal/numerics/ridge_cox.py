@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from . import Array
+from .columns import Columns
 from .cox import CoxFit
 from .risk_sets import RiskSets
 
@@ -14,7 +15,7 @@ _LEAST_EDF = 0.5
 
 
 def _ridge_fit(
-    sets: RiskSets, x: list[Array], ridge: Array, tolerance: float, start: Array | None = None
+    sets: RiskSets, x: Columns, ridge: Array, tolerance: float, start: Array | None = None
 ) -> CoxFit:
     names = [f"term {k}" for k in range(len(x))]
     return CoxFit(sets, x, names, ridge=ridge, start=start, tolerance=tolerance)
@@ -32,17 +33,13 @@ def _choose(fit: CoxFit, ridge: Array, group: Array) -> tuple[Array, Array, Arra
     return ridge, edf, coef
 
 
-def shrunken_cox(
-    sets: RiskSets,
-    x: list[Array],
-    group: Array,
-) -> tuple[CoxFit, Array, Array]:
+def shrunken_cox(sets: RiskSets, x: Columns, group: Array) -> tuple[Array, Array, Array]:
     """Fit standardised columns; those of group -1 are free. Groups of under half an edf are left.
 
-    Gives the fit, which columns it has, and their effective degrees of freedom.
+    Gives which columns are kept, their coefficients, and their effective degrees of freedom.
     """
     ridge = np.where(group < 0, _FREE, _FIRST)
     ridge, edf, coef = _choose(_ridge_fit(sets, x, ridge, 0.02), ridge, group)
     kept = (group < 0) | (np.bincount(group + 1, edf)[group + 1] >= _LEAST_EDF)
-    x = [x[k] for k in np.flatnonzero(kept)]
-    return _ridge_fit(sets, x, ridge[kept], 1e-4, coef[kept]), kept, edf[kept]
+    fit = _ridge_fit(sets, x.only(np.flatnonzero(kept)), ridge[kept], 1e-4, coef[kept])
+    return kept, fit.coef, edf[kept]

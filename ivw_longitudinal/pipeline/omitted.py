@@ -8,7 +8,8 @@ import xarray as xr
 from ..data.visit_data import VisitData
 from ..errors import IVWError, collect_warnings
 from ..formulas.features import candidates, event_columns
-from ..formulas.history import History
+from ..formulas.history import narrow_columns
+from ..formulas.intervals import Intervals
 from ..links import inverse_of
 from ..numerics import Array
 from ..numerics.risk_sets import RiskSets
@@ -18,7 +19,7 @@ from .stages import Weighted
 _VISITS_EACH = 20
 
 
-def _history(result: Weighted, data: VisitData) -> tuple[History, list[str]] | None:
+def _history(result: Weighted, data: VisitData) -> tuple[Intervals, list[Array], list[str]] | None:
     """The outcome's last value and the recorded events, with the record behind each column."""
     fit, design = result.fit, result.fit.design
     names = {}
@@ -30,9 +31,9 @@ def _history(result: Weighted, data: VisitData) -> tuple[History, list[str]] | N
         names |= {term: term for c in offered for term in c.terms[:: 1 + len(offered) // 10]}
     if not names:
         return None
-    history = History.from_formula(" + ".join(names), data)
-    groups = zip(names.values(), history.groups.values(), strict=True)
-    return history, [name for name, group in groups for _ in group]
+    intervals, groups = narrow_columns(list(names), data)
+    values = [column for group in groups.values() for column in group]
+    return intervals, values, [names[term] for term, group in groups.items() for _ in group]
 
 
 def check_omitted(result: Weighted, data: VisitData) -> xr.Dataset | None:
@@ -48,7 +49,7 @@ def check_omitted(result: Weighted, data: VisitData) -> xr.Dataset | None:
         return None
     if found is None or len(found[1]) * _VISITS_EACH > len(weight):
         return None
-    (history, names), subject, time = found, design.subject[later], design.time[later]
+    (history, values, names), subject, time = found, design.subject[later], design.time[later]
     mean = inverse_of(fit.link)(fit._predicted + design.offset)
     residual = (design.y - mean - (0 if fit.own_part is None else fit.own_part))[later]
     if (
@@ -68,30 +69,32 @@ def check_omitted(result: Weighted, data: VisitData) -> xr.Dataset | None:
         own = np.where(np.isnan(known), own, known)
     except IVWError:
         pass
-    u, x = (time - time.mean()) / (time.std() or 1.0), history.x[interval].T
+    u, x = (time - time.mean()) / (time.std() or 1.0), [column[interval] for column in values]
     bend = names[0].startswith(f"last({design.expression})")
     centre = x[0].mean()
-    parts = [x, *([abs(x[:1] - centre)] * bend), own[:, subject], np.array([u, u * u])]
+    parts = [*x, *([abs(x[0] - centre)] * bend), own[:, subject], u, u * u]
     coef = _regression(np.vstack(parts), residual, weight)
     size = len(x) + bend
-    score = history.x @ coef[: len(x)] + (coef[size:-2] @ own)[history.subject]
-    score += bend * coef[len(x)] * abs(history.x[:, 0] - centre)
+    score = (coef[size:-2] @ own)[history.subject]
+    for b, column in zip(coef, values, strict=False):
+        score += b * column
+    score += bend * coef[len(x)] * abs(values[0] - centre)
     target = np.ones(len(score))
     if final is not None and final.target is not None:
         target = final.target(history.subject, (history.start + history.stop) / 2)
     mass = np.bincount(interval, weight / weight.sum(), len(score))
     balance = _Balance(history, mass, target)
     pulls = np.bincount(data.cluster_index[history.subject], balance.pulls(score)) / spread
-    shares = [b * balance.pulls(column).sum() for b, column in zip(coef, history.x.T, strict=False)]
+    shares = [b * balance.pulls(column).sum() for b, column in zip(coef, values, strict=False)]
     term = names[int(np.argmax(np.sign(pulls.sum()) * np.array(shares)))]
     se = np.linalg.norm(pulls - pulls.mean())
     return xr.Dataset({"bias": pulls.sum(), "se": se, "residual_sd": spread}, attrs={"term": term})
 
 
 def _regression(columns: Array, y: Array, weight: Array) -> Array:
-    """Weighted least squares with an intercept, and a trace of ridge."""
-    share, size = weight / weight.sum(), abs(columns).max(axis=1)
-    columns = columns - (columns @ share)[:, None]
+    """Weighted least squares with an intercept, and a trace of ridge. Centres the columns."""
+    share, size = weight / weight.sum(), np.array([abs(column).max() for column in columns])
+    columns -= (columns @ share)[:, None]
     gram = weighted_gram(columns, share)
     scale = np.sqrt(gram.diagonal())
     scale[scale <= 1e-9 * size + 1e-300] = np.inf
@@ -102,7 +105,7 @@ def _regression(columns: Array, y: Array, weight: Array) -> Array:
 class _Balance:
     """Intervals that end in a visit of some `mass`, and count for `target` while at risk."""
 
-    def __init__(self, history: History, mass: Array, target: Array):
+    def __init__(self, history: Intervals, mass: Array, target: Array):
         self.sets = sets = RiskSets(history.start, history.stop, mass > 0)
         self.mass, self.target = mass[sets.order], target[sets.order]
         self.target[sets.idle] = 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..numerics import Array
+from ..numerics.columns import Columns
 from ..numerics.inference import effective_size
 from ..numerics.risk_sets import RiskSets
 
@@ -39,14 +40,17 @@ def balanced(gap: Array, weight: Array) -> Array | None:
     return None
 
 
-def gaps_at_events(sets: RiskSets, x: Array, group: Array | None = None) -> Array:
-    """Each event's terms, less their mean among those at risk. With a `group`, among its own."""
-    gaps = np.empty((len(sets.events), x.shape[1]))
-    member = np.ones(len(x)) if group is None else 1.0 * group[sets.order]
+def gaps_at_events(sets: RiskSets, x: Columns, group: Array | None = None) -> Array:
+    """Each event's terms, less their mean among those at risk. With a `group`, among its own.
+
+    The rows of both are in the order of `sets`.
+    """
+    gaps = np.empty((len(sets.events), len(x)))
+    member = np.ones(x.count) if group is None else 1.0 * group
     member[sets.idle] = 0
     at_risk = np.maximum(sets.sum_at_risk(member, False), 1)
-    for gap, column in zip(gaps.T, x.T, strict=True):
-        column = column[sets.order] * member
+    for gap, column in zip(gaps.T, x, strict=True):
+        column *= member
         mean = sets.sum_at_risk(column, False) / at_risk
         gap[:] = column[sets.events] - mean[sets.event_time] * member[sets.events]
     return gaps

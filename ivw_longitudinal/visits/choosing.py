@@ -1,0 +1,206 @@
+"""How `AutoIntensity` chooses among its candidate terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from ..data.booking import too_regular
+from ..data.visit_data import VisitData
+from ..formulas.features import Candidate
+from ..formulas.history import History, narrow_columns
+from ..numerics import Array
+from ..numerics.columns import Columns
+from ..numerics.inference import effective_size
+from ..numerics.ridge_cox import shrunken_cox
+from ..numerics.risk_sets import RiskSets
+from .calibration import gaps_at_events, room_for_terms
+
+_MOST_CHECKED = 16
+_UNBALANCED = 0.1  # standard deviations
+
+# A term, and the position of one of its columns.
+_Place = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """The model. Its arrays have a row for each follow-up visit, in order of time."""
+
+    table: xr.Dataset
+    visits: Array  # their positions in the data
+    weights: Array
+    gaps: Array  # of each chosen part of the log risk
+    to_balance: Array
+    checked: list[_Place]
+
+    def history(self, data: VisitData) -> History:
+        """The history on which balance is judged."""
+        terms = dict.fromkeys(term for term, _ in self.checked)
+        history = History.from_formula(" + ".join(terms) or "1", data)
+        groups = dict(zip(terms, history.groups.values(), strict=True))
+        return history.only([groups[term][k] for term, k in self.checked])
+
+
+def choose(offered: list[Candidate], data: VisitData) -> Chosen:
+    """Fit without the recent visits, and again with them if balance needs it."""
+    problem = _Problem(offered, data)
+    fit = problem.solve(timing=False)
+    if problem.imbalance("timing", fit.weights) > _UNBALANCED:
+        other = problem.solve(timing=True)
+        if effective_size(other.weights) > effective_size(fit.weights) / 2:
+            fit = other
+    checked = problem.for_checks(fit, bool(too_regular(data)))
+    return Chosen(
+        fit.table, problem.visits, fit.weights, fit.gaps, problem.to_balance(fit), checked
+    )
+
+
+@dataclass(frozen=True)
+class _Fit:
+    table: xr.Dataset
+    log_risk: Array
+    weights: Array
+    gaps: Array
+
+
+def _hinge(x: Array, knot: float, rising: bool, rows: slice) -> Array:
+    return np.maximum(x[rows], knot) if rising else -np.minimum(x[rows], knot)
+
+
+def _product(x: Columns, fixed: Columns, j: int, rows: slice) -> Array:
+    return x.piece(0, rows) * fixed.piece(j, rows)
+
+
+class _Problem:
+    """The candidates on one set of risk intervals, in the order of the risk sets.
+
+    Bends, products and standardised values are computed as they are needed: with events there are
+    several intervals to a visit and dozens of columns, which would not fit in memory.
+    """
+
+    def __init__(self, offered: list[Candidate], data: VisitData):
+        terms = list(dict.fromkeys(term for c in offered for term in c.terms))
+        intervals, columns = narrow_columns(terms, data)
+        start, stop, visit = intervals.start, intervals.stop, intervals.visit
+        del intervals
+        self.sets = sets = RiskSets(start, stop, visit >= 0)
+        self.visits = visit[sets.order[sets.events]]
+        self.share = (stop - start)[sets.order] / np.sum(stop - start)
+        self.values = {
+            (term, k): column[sets.order]
+            for term in terms
+            for k, column in enumerate(columns.pop(term))
+            if float(column.max()) - column.min() > 1e-12 * abs(column[0])
+        }
+        self.places = {c: [p for p in self.values if p[0] in c.terms] for c in offered}
+        self.fixed = self._of("fixed")
+
+    def _standard(self, x: Columns, together: bool = False) -> Columns:
+        centre, spread = x.moments(self.share)
+        varies = np.flatnonzero(spread > 1e-10)
+        scale = spread.max() if together else spread[varies]
+        return x.only(varies).rescaled(centre[varies], scale)
+
+    def _held(self, arrays: list[Array]) -> Columns:
+        return self._standard(Columns.of([x.__getitem__ for x in arrays], len(self.share)))
+
+    def _of(self, role: str) -> Columns:
+        return self._held(
+            [self.values[p] for c, ps in self.places.items() if c.role == role for p in ps]
+        )
+
+    def _blocks(self, timing: bool) -> Iterator[tuple[str, Columns, bool]]:
+        """Each group's name and columns, and whether it is shrunk."""
+        for candidate, places in self.places.items():
+            if not places or (candidate.role == "timing" and not timing):
+                continue
+            x = self._held([self.values[p] for p in places])
+            value = candidate.role in ("fixed", "changing")
+            yield candidate.name, x, not value or len(places) > 4
+            if not value or len(x) != 1:
+                continue
+            raw, count = self.values[places[0]], 12 if candidate.role == "changing" else 4
+            if len(bends := self._bends(raw, x.centre[0], count)):
+                yield f"a bend in {candidate.name}", self._standard(bends, together=True), True
+            if candidate.role == "changing" and 0 < len(self.fixed) <= 6:
+                products = [partial(_product, x, self.fixed, j) for j in range(len(self.fixed))]
+                name = f"{candidate.name} by baseline covariates"
+                yield name, self._standard(Columns.of(products, x.count)), True
+
+    def _bends(self, x: Array, centre: float, count: int) -> Columns:
+        seen, shares = np.append(x[self.sets.events], x), np.arange(1, count + 1) / (count + 1)
+        knots = np.unique(np.quantile(seen, shares, method="lower", overwrite_input=True))
+        # Each hinge opens toward its nearer end, which keeps them clear of the line.
+        inner = knots[(knots > x.min()) & (knots < x.max())]
+        return Columns.of([partial(_hinge, x, knot, knot >= centre) for knot in inner], len(x))
+
+    def solve(self, timing: bool) -> _Fit:
+        """Fit the model, with or without the recent visits."""
+        blocks, events = list(self._blocks(timing)), self.sets.events
+        owner = np.repeat(np.arange(len(blocks)), [len(block[1]) for block in blocks])
+        group = np.where([blocks[k][2] for k in owner], owner, -1).astype(int)
+        log_risk, rows, gaps = np.zeros(len(self.share)), {}, [np.zeros((len(events), 0))]
+        if len(owner):
+            x = Columns.joined([block[1] for block in blocks])
+            kept, coef, edf = shrunken_cox(self.sets, x, group)
+            for k in np.unique(owner[kept]):
+                mine = owner[kept] == k
+                part = coef[mine] @ blocks[k][1]
+                log_risk += part
+                gaps.append(gaps_at_events(self.sets, self._held([part])))
+                sign = np.sign(coef[mine].sum()) if not blocks[k][0].startswith("a bend") else 1
+                rows[blocks[k][0]] = sign * np.sqrt(self.share @ part**2), edf[mine].sum()
+        weights = np.exp(log_risk.min() - log_risk[events])
+        sizes = np.reshape(list(rows.values()), (-1, 2))
+        table = xr.Dataset(
+            {"per_sd": ("term", sizes[:, 0]), "edf": ("term", sizes[:, 1])},
+            {"term": np.array(list(rows), dtype=str)},
+        )
+        return _Fit(table, log_risk, weights, np.hstack(gaps))
+
+    def imbalance(self, role: str, weights: Array) -> float:
+        """The least excess of some terms at the weighted visits. Booked visits have a shortfall."""
+        excess = weights @ gaps_at_events(self.sets, self._of(role)) / weights.sum()
+        return float(min(excess, default=0))
+
+    def to_balance(self, fit: _Fit) -> Array:
+        """The events' gaps in the risk score, the last values that are numbers, and baseline terms.
+
+        Where two groups come at different rates, the first of those is balanced within each.
+        """
+        sets, fixed = self.sets, self.fixed
+        last = [
+            self.values[ps[0]]
+            for c, ps in self.places.items()
+            if c.role == "changing" and len(ps) == 1
+        ]
+        numbers = [x for x in last if len(np.unique(x[sets.events])) > 2]
+        x = self._held([*numbers[:3], fit.log_risk])
+        gaps, rates = gaps_at_events(sets, x), np.zeros(len(fixed))
+        for j, column in enumerate(fixed):
+            if len(levels := np.unique(column[sets.events])) == 2 and abs(levels).max() < 3:
+                rates[j] = abs(column[sets.events].mean())
+        if len(x) and rates.max(initial=0) > _UNBALANCED:
+            group = fixed.piece(int(rates.argmax()), slice(None)) > 0
+            within = [gaps_at_events(sets, x.only([0]), members) for members in (group, ~group)]
+            gaps = np.hstack([*within, gaps[:, 1:]])
+        room = np.clip(room_for_terms(len(sets.events)) - gaps.shape[1], 0, min(4, len(fixed)))
+        return np.hstack([gaps, gaps_at_events(sets, fixed.only(range(room)))])
+
+    def for_checks(self, fit: _Fit, booked: bool) -> list[_Place]:
+        """Every value, and a term of each chosen extra."""
+        used = fit.table["term"].values.tolist()
+        if booked:  # that then tells who is due, which no weights can balance
+            used = [name for name in used if not name.endswith("not yet recorded")]
+        values = [p for c, ps in self.places.items() if c.role in ("fixed", "changing") for p in ps]
+        extras = [
+            ps[len(ps) // 2]
+            for c, ps in self.places.items()
+            if c.role == "extra" and c.name in used
+        ]
+        return [*values, *extras][:_MOST_CHECKED]
