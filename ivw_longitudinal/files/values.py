@@ -103,12 +103,16 @@ class _Cleaner:
         is_junk = np.array([*(text in junk for text in texts), False])[codes]
         is_number = np.array([*(numbers.get(text) is not None for text in texts), False])[codes]
         many = len(numbers) - len(junk) > _FEW_CODES
-        if many or is_number.sum() >= is_junk.sum() or any(map(_CENSORED.fullmatch, junk)):
+        censored = any(map(_CENSORED.fullmatch, junk))
+        if many or is_number.sum() >= is_junk.sum() or censored:
             self.table.problems[name] = (
                 f"Column {name!r} holds numbers, but also {listing(sorted(junk))} in "
                 f"{self.table.name_rows(is_junk)}. Replace those with numbers, or list them in "
                 "missing=[...]. If the column is a category, give it a categorical dtype or "
                 "wrap it in C(...)."
+            ) + censored * (
+                " A result past an assay's limit is not missing at random: leaving those out "
+                "biases the means, so prefer a number, such as the limit."
             )
 
 

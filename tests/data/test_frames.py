@@ -110,7 +110,7 @@ def cell(column, value):
         (cell("bili", 0), r"'last\(log\(bili\)\)' is infinite.*subjects 2.*log of zero"),
         (cell("bili", np.inf), "infinite.*subjects 2"),
         (cell("age", np.inf), "'age'.*infinite values, in rows 4"),
-        (cell("bili", ">1700"), "'bili'.*'>1700' in rows 4"),
+        (cell("bili", ">1700"), "'bili'.*'>1700' in rows 4.*not missing at random"),
         (cell("sex", "F"), "'sex'.*letter case.*rows 4"),
         (lambda f: f.assign(age=50), "'age'.*constant"),
         (lambda f: f.assign(sex="f"), "'sex' is constant"),
