@@ -22,8 +22,9 @@ from .basis import BSplines, drawn_breaks
 from .curve_fit import CurveFitter
 from .families import Observations, check_domain, family_extras, fit_curves, resolve_family
 from .mixed import check_mixed_settings
-from .nodes import place_nodes, usual_weight
+from .nodes import place_nodes
 from .prediction import Prediction
+from .usual_weights import usual_weight
 
 
 @dataclass(frozen=True)

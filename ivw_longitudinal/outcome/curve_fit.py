@@ -27,6 +27,7 @@ from ..protocols import Curves, FittedOutcome
 from ..validation import check_choice, is_number
 from .basis import BSplines, bulk_of, candidate_spaces, default_size
 from .probes import probe_contrasts
+from .usual_weights import usual_squares
 
 _ROOM = 200  # coefficients
 
@@ -110,6 +111,11 @@ class CurveFitter:
         if span not in self._bulks:
             self._bulks[span] = bulk_of(self.times, self.design.subject[self.weight > 0], span)
         return self._bulks[span]
+
+    def usual_noise(self, data: VisitData) -> Array:
+        """The squared weights as "auto" takes them; no other smoothing does."""
+        follow_up = ~data.is_baseline[self.design.rows] & (self.smoothing == "auto")
+        return usual_squares(self.x, self.design.time, self.weight, follow_up)
 
     def spaces(self, data: VisitData) -> list[SplineSpace]:
         """The bases to choose among."""

@@ -81,10 +81,12 @@ class Observations:
     usual_noise: Array
 
     @classmethod
-    def of(cls, fitter: CurveFitter) -> Observations:
+    def of(cls, fitter: CurveFitter, data: VisitData) -> Observations:
         """The weighted visits."""
         design, weight = fitter.design, fitter.weight
-        return cls(fitter.x, design.offset, weight, weight * design.y, weight**2, weight**2)
+        return cls(
+            fitter.x, design.offset, weight, weight * design.y, weight**2, fitter.usual_noise(data)
+        )
 
     def equations(
         self, rows: SplineRows, varying: Array, working: tuple[Any, Array], shift: Array | None

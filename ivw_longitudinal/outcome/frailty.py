@@ -152,7 +152,9 @@ class SharedFrailty:
                 shift += found.influence @ response + direct
             share = np.where(design.varying, 1, 1 / rows.space.size)[:, None]
             parts = fitter.weight, value, plain.noise, shift[:, plain.parameter_of] * share
-            return ShiftedEquations(rows, fitter.x, design.varying, *parts)
+            shifted = ShiftedEquations(rows, fitter.x, design.varying, *parts)
+            shifted.usual_noise = fitter.usual_noise(data)
+            return shifted
 
         with fitter.explaining_singularity():
             smoothed = fitter.best(

@@ -100,22 +100,3 @@ def _recorded(
         )
     pieces = (slice(k, k + 50_000) for k in range(0, len(subject), 50_000))
     return np.concatenate([expit(columns(subject[p], time[p]) @ fit) for p in pieces]) + 1e-12
-
-
-def usual_weight(x: Array, time: Array, weight: Array, node_x: Array, node_time: Array) -> Array:
-    """E(w²) / E(w) among follow-up visits like each node, log-linear in x and a cubic in time.
-
-    Smoothing by the realised squares would count a stretch of time for less just when a heavy
-    weight falls in it, which undoes part of the weighting.
-    """
-    typical = weight @ weight / weight.sum()
-
-    def columns(x: Array, at: Array) -> Array:
-        u = (at - time.mean()) / (np.ptp(time) or 1.0)
-        return np.column_stack([x, np.vander(u, 4)])
-
-    z = columns(x, time)
-    coef = fit_mean(z, weight / typical, weight / typical, np.eye(z.shape[1]), log_link=True)
-    if coef is None:
-        return np.full(len(node_time), typical)
-    return typical * np.exp(np.clip(columns(node_x, node_time) @ coef, -20, 20))

@@ -67,5 +67,5 @@ class VaryingCoefficient:
         if family is not None:
             check_domain(family, design, data)
         with fitter.explaining_singularity():
-            smoothed = fit_curves(fitter, bases, family, Observations.of(fitter))
+            smoothed = fit_curves(fitter, bases, family, Observations.of(fitter, data))
         return fitter.result(smoothed, **family_extras(family))

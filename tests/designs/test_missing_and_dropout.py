@@ -58,3 +58,18 @@ def test_the_mixed_model_keeps_the_mean_of_complete_counts():
     data = visit_data(np.repeat(range(n), 25), np.tile(days, n), 25, y=counts.ravel())
     curve = ivw.Model(ivw.FunctionalMixed("y ~ 1", rank=4)).fit(data).at(days)["estimate"]
     assert curve.mean().item() == pytest.approx(counts.mean(), rel=0.005)
+
+
+def test_smoothing_does_not_undo_the_weights_of_sparse_visits():
+    """The same weights, unsmoothed, are the control: they share most of the noise."""
+    plain = ivw.VaryingCoefficient("y ~ x", ivw.BSplines(4), smoothing=0)
+    models = [ivw.Model(o, ivw.KnownWeights("w"), uncertainty=None) for o in ("y ~ x", plain)]
+    gaps = []
+    for seed in range(25):
+        rng, n = np.random.default_rng(seed), 1000
+        x, z = np.arange(n) % 2, rng.normal(size=n)
+        who, t = poisson_visits(rng, 0.15 * np.exp(0.7 * z), 0, 5)
+        y, w = rng.normal(z[who] * 0.4 * t, 0.5), np.where(t > 0, np.exp(-0.7 * z[who]), 1)
+        data = visit_data(who, t, 5, x=x[who], y=y, w=w)
+        gaps.append(np.subtract(*(m.fit(data).average(3, 5)["estimate"][0] for m in models)))
+    assert abs(np.mean(gaps)) < 0.05
