@@ -87,3 +87,19 @@ def test_checks_name_thin_support_and_lack_of_fit():
     fit = ivw.Model("y ~ constant(arm) + rare", "last(y) + arm").fit(data)
     assert {"thin_support", "lack_of_fit"} <= set(failed(fit))
     assert str(fit.summary()).splitlines()[2].startswith("Checks: ")
+
+
+def booked(outcome=lambda y: y, **options):
+    frame = ivw.simulate(300, design="booked", seed=1).frame
+    frame = frame.assign(y=outcome(frame["y"]), end=np.where(frame["id"] % 5, 1095, 700))
+    return ivw.VisitData(frame, id="id", time="time", **({"end": 1095} | options))
+
+
+def test_what_booked_visits_leave_unmended_is_said():
+    with pytest.warns(
+        ivw.IVWWarning, match="leave part of the bias, since visits seem to be booked"
+    ):
+        analysis = ivw.analyse(booked(end="end", outside="trim"), "y ~ arm", **QUICK)
+    assert analysis.choice == "weighted" and "give dropout" in analysis.reason
+    with pytest.warns(ivw.IVWWarning, match="y is very skewed"):
+        assert "Analyse its log" in ivw.analyse(booked(np.exp), "y ~ arm", **QUICK).reason

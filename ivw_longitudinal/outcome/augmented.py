@@ -116,7 +116,9 @@ class Augmented:
             data,
             x_scaled,
             prediction.scores_after(subject, nodes.seen),
-            prediction.scores_after(np.arange(data.n_subjects), np.diff(prediction.offsets)),
+            prediction.scores_after(
+                np.arange(data.n_subjects), np.bincount(design.subject, minlength=data.n_subjects)
+            ),
         )
         functions = components.at(nodes.times).T
         shifts = [attrition.corrections(functions, s.dense(nodes.times), gain) for s in spaces]

@@ -17,6 +17,7 @@ from ..numerics import Array
 from ..numerics.logistic import fit_mean
 from ..numerics.reduced_rank import running_scores
 from ..numerics.solves import subject_offsets, sum_by
+from .earlier import with_earlier
 from .mixed import fit_mixed
 
 _MOST_SEPARATE = 3  # more changing predictors are joined in one score
@@ -81,7 +82,14 @@ class Prediction:
         self.predictors = Predictors(model.predictors, design, data)
         kind = type(family).__name__
         self._link = {"NoneType": None, "Gaussian": None, "Binomial": "logit"}.get(kind, "log")
-        self._level, extra = float(design.y.mean()), self.predictors.at_visits
+        design, data = with_earlier(design, data)
+        at_risk = design.rows >= 0
+        self._earlier = np.bincount(design.subject[~at_risk], minlength=design.n_subjects)
+        self._level, extra = (
+            float(design.y.mean()),
+            np.zeros((len(at_risk), self.predictors.at_visits.shape[1])),
+        )
+        extra[at_risk] = self.predictors.at_visits
         y = design.y - design.offset * (family is None)
         if self._link == "log":
             y = np.log(y + (self._level / 4 if y.min() <= 0 else 0)) - design.offset
@@ -93,25 +101,28 @@ class Prediction:
         fit = fit_mixed(model, working, data)
         assert fit.components is not None and fit.noise_variance is not None
         self.curves, self.components = fit.curves, fit.components
-        self.offsets = subject_offsets(design.subject, design.n_subjects)
+        self._offsets = subject_offsets(design.subject, design.n_subjects)
         self._residual = y - self.curves.predict(working.x, design.time)
         functions = self.components.at(design.time).T
-        self._scores = running_scores(functions, self._residual, self.offsets, fit.noise_variance)
-        earlier = np.arange(len(y)) - self.offsets[design.subject]
+        self._scores = running_scores(functions, self._residual, self._offsets, fit.noise_variance)
+        earlier = np.arange(len(y)) - self._offsets[design.subject]
         at = working.x, design.offset, design.subject, design.time, earlier
         if self._link is not None:
-            self._calibrate(self._features(*at), design, ~data.is_baseline[design.rows])
-        self.at_visits = self._mean(*at)
+            self._calibrate(self._features(*at), design, at_risk & ~data.is_baseline[design.rows])
+        self.at_visits = self._mean(*at)[at_risk]
 
     def scores_after(self, subject: Array, seen: Array) -> Array:
-        """The subjects' scores, given so many of their visits."""
+        """The subjects' scores, given so many of their visits at risk."""
+        return self._scores_after(subject, seen + self._earlier[subject])
+
+    def _scores_after(self, subject: Array, seen: Array) -> Array:
         return self._latest(self._scores, subject, seen) * (seen > 0)[:, None]
 
     def _latest(self, values: Array, subject: Array, seen: Array) -> Array:
-        return values[np.maximum(self.offsets[subject] + seen - 1, 0)]
+        return values[np.maximum(self._offsets[subject] + seen - 1, 0)]
 
     def _parts(self, x: Array, subject: Array, time: Array, seen: Array) -> tuple[Array, Array]:
-        own = self.components.predict(self.scores_after(subject, seen), time)
+        own = self.components.predict(self._scores_after(subject, seen), time)
         return self.curves.predict(x, time), own
 
     def _features(
@@ -156,6 +167,7 @@ class Prediction:
         self, x: Array, offset: Array, subject: Array, time: Array, seen: Array
     ) -> tuple[Array, Array]:
         """The prediction at some times at risk, and its slope in the subject's own curve."""
+        seen = seen + self._earlier[subject]
         at = np.column_stack([x, self.predictors.at(subject, time)]), offset, subject, time, seen
         mean, step = self._mean(*at), 1e-4 * self._residual.std()
         if self._link is None:

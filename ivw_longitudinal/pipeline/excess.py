@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from ..data.booking import too_regular
 from ..data.visit_data import VisitData
 from ..errors import warn
 from ..links import as_link, inverse_of
@@ -49,7 +50,12 @@ def _earlier_visits(weight: Array, rows: Array, data: VisitData) -> tuple[Array,
     return running[last] - running[first], rate[stop] - rate[start]
 
 
-def _consequence(fit: FittedOutcome) -> str:
+def _consequence(fit: FittedOutcome, booked: str) -> str:
+    if booked:
+        return (
+            f"It may miss a reason for coming: add any that is on record. But {booked}, and a few "
+            "booked visits each can give this sign by themselves."
+        )
     harm = "and the curves are biased"
     if fit.dataset is not None and "working_rank" in fit.dataset.attrs:
         harm = "and this fit rests on its prediction"
@@ -93,10 +99,13 @@ def check_excess(result: Weighted, data: VisitData) -> xr.Dataset | None:
     shift = pulls.sum()
     se = np.linalg.norm(pulls - shift * mass / mass.sum()) + 1e-300
     clear = as_normal(shift / se, np.array(max(effective_size(mass) - 1, 1))) > _CLEAR
-    if fires := bool(clear and abs(shift) > _NOTABLE):
+    fires = bool(clear and abs(shift) > _NOTABLE)
+    booked = too_regular(data) if fires else ""
+    if fires:
         warn(
             f"Subjects who come more often than the visit model expects go on to have "
             f"{'higher' if shift > 0 else 'lower'} values of {design.name}: by {abs(shift):.2f} "
-            f"standard deviations, on average over the visits. {_consequence(fit)}"
+            f"standard deviations, on average over the visits. {_consequence(fit, booked)}"
         )
-    return xr.Dataset({"shift": shift, "se": se, "residual_sd": spread, "fires": fires})
+    found = {"shift": shift, "se": se, "residual_sd": spread, "fires": fires}
+    return xr.Dataset(found, attrs={"booked": booked} if booked else {})

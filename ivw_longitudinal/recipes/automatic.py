@@ -24,6 +24,7 @@ from .sensitivity import sensitivity as vary_phi
 ESTIMATORS = ("unweighted", "weighted", "augmented", "mixed", "frailty")
 _OF_WEIGHTS = ("balance", "effective_size", "visit_model")
 _FEW_SUBJECTS = 30
+_SKEWED, _DRIVES = 2, 0.1  # of the residuals; of the log intensity, over a standard deviation
 _CLEAR = 0.01  # the p-value of the frailty's association with the outcome
 
 
@@ -193,8 +194,11 @@ def _choose(fits: _Fits, dropout: bool, plan: Plan) -> tuple[str, str]:
     if not failed and booked and same_question and enough and fits.get("augmented") is not None:
         return "augmented", (
             f"The weights pass their checks, but {booked}. No visit can then stand for the time "
-            f"just after another, and the augmented fit's prediction fills that in.{rest}"
+            f"just after another. The augmented fit predicts it, which usually lessens the bias."
+            f"{_if_skewed(fits.done['augmented'])}{rest}"
         )
+    if not failed and booked and enough and not same_question:
+        rest = _if_booked_by_history(weighted, booked) + rest
     if not failed:
         return "weighted", (
             "The weights pass their checks of balance, effective size and recorded history, and "
@@ -221,6 +225,34 @@ def _choose(fits: _Fits, dropout: bool, plan: Plan) -> tuple[str, str]:
             f"prediction is right instead.{rest}"
         )
     return "weighted", f"The weights fail their check of {failed}, but nothing else applies.{rest}"
+
+
+def _warned(words: str) -> str:
+    warn(words)
+    return f" {words}"
+
+
+def _if_skewed(augmented: Fit) -> str:
+    outcome, residual = augmented._record.only, augmented.residuals["residual"].to_series()
+    if str(outcome.link) != "Identity" or not abs(residual.skew()) > _SKEWED:
+        return ""
+    return _warned(
+        f"{outcome.name} is very skewed, so under booked visits the augmented fit's linear "
+        "prediction can leave more bias than the weights alone. Analyse its log, or report the "
+        "weighted fit beside it."
+    )
+
+
+def _if_booked_by_history(weighted: Fit, booked: str) -> str:
+    table = weighted.visit_model
+    assert table is not None
+    if not abs(table["per_sd"].to_series()).filter(like="last(").max() > _DRIVES:
+        return ""
+    return _warned(
+        f"Weights can leave part of the bias, since {booked}. The augmented fit usually leaves "
+        "less, but describes a cohort in which nobody leaves: if that is the question, give "
+        "dropout."
+    )
 
 
 def _finds_frailty(fit: Fit) -> bool:

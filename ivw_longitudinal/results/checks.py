@@ -158,6 +158,11 @@ def _frailty(record: Record) -> _Verdict:
         remedy = (
             "Add their reason to the visit model if it is on record; or report the likely bias."
         )
+    if "booked" in table.attrs:
+        remedy = (
+            f"Add their reason to the visit model if it is on record. But {table.attrs['booked']}, "
+            "and a few booked visits each can give this sign by themselves."
+        )
     return _Verdict(found, abs(shift), fires, remedy)
 
 

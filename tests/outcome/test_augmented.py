@@ -77,3 +77,14 @@ def test_a_thin_tail_of_ones_does_not_spoil_a_binary_fit():
     data = visit_data(who, time, end, y=1.0 * (y | (time > 4)), x=who % 2)
     fit = ivw.Model(ivw.Augmented("y ~ x", family="binomial", **WORKING), "1").fit(data)
     assert abs(fit.average(0, 3.5)["estimate"]).max() < 0.35
+
+
+def test_the_prediction_knows_the_visits_before_a_window():
+    """The visit model is wrong, so all rests on the prediction."""
+    whole = ivw.simulate(800, design="booked", seed=0)
+    late = ivw.VisitData(whole.frame, id="id", time="time", end=1095, window=(730, 1095))
+    model = ivw.Model(
+        ivw.Augmented("y ~ 1", covariance_basis=ivw.BSplines(6)), "1", uncertainty=None
+    )
+    means = [model.fit(data).average(740, 860)["estimate"].item() for data in (whole, late)]
+    assert means[1] == pytest.approx(means[0], abs=0.03)
