@@ -93,10 +93,9 @@ def beside_r(path, name, draws):
     own, result = min((own for own, _ in turns), key=lambda run: run["seconds"]), turns[0][1]
     steps = pd.DataFrame([theirs["seconds"] for _, theirs in turns]).min()
     np.testing.assert_allclose(result["coef"], own["coef"], rtol=1e-6)
-    # R smooths less, so the yardstick is the error of curves that are not smoothed at all.
-    rough = ivw.Model(ivw.VaryingCoefficient(FORMULA, ivw.BSplines(10), smoothing=0), VISITS)
-    se = rough.fit(checked(*pd.read_pickle(path))).at(np.arange(1, 10))["se"]
-    gap = float(np.sqrt((((own["curves"]["estimate"] - result["curves"]) / se) ** 2).mean()))
+    # The two choose their smoothness differently, so curves agree only to within their errors.
+    curves = own["curves"]
+    gap = float(np.sqrt((((curves["estimate"] - result["curves"]) / curves["se"]) ** 2).mean()))
     assert gap < 1.5, f"The curves differ from R's by {gap:.2f} standard errors."
     parts = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in steps.items())
     print(f"{result['versions']}: {parts}. Curves agree to {gap:.2f} standard errors.\n")
