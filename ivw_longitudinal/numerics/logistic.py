@@ -10,12 +10,7 @@ from .solves import invert, weighted_gram
 
 
 def fit_mean(
-    x: Array,
-    y: Array,
-    weight: Array,
-    penalty: Array,
-    log_link: bool = False,
-    tolerance: float = 1e-8,
+    x: Array, y: Array, weight: Array, penalty: Array, log_link: bool = False
 ) -> Array | None:
     """The coefficients of a mean with a logit or log link; None if Newton's method fails."""
     columns, coef = np.ascontiguousarray(x.T), np.zeros(x.shape[1])
@@ -34,7 +29,7 @@ def fit_mean(
             step = np.linalg.solve(information, columns @ (weight * (y - mean)) - penalty @ coef)
         except np.linalg.LinAlgError:
             return None
-        if abs(step @ columns).max() < tolerance:
+        if abs(step @ columns).max() < 1e-8:
             return coef + step
         while (trial := loss(coef + step)) > current + 1e-12 * abs(current):
             step /= 2

@@ -7,62 +7,56 @@ it, which undoes part of the weighting.
 from __future__ import annotations
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from ..numerics import Array
-from ..numerics.inference import effective_size
 from ..numerics.logistic import fit_mean
 
-_CELLS, _VISITS_EACH = 2048, 30
-# In standard errors, that bias falls as the root of the effective size. By this size it is lost.
-_SETTLED = 50_000
+_CELLS = 2048  # of time
+_WIDTHS = (0.1, 4, 32)  # in cells, over which visits are counted: for exact, narrow and broad waves
 
 
-def _columns(x: Array, at: Array, time: Array) -> Array:
-    """The covariates and a cubic in time, (column, row)."""
-    columns = np.empty((x.shape[1] + 4, len(at)))
-    columns[:-4], columns[-1] = x.T, 1
-    columns[-2] = (at - time.mean()) / (np.ptp(time) or 1.0)
-    for k in (-3, -4):
-        np.multiply(columns[k + 1], columns[-2], out=columns[k])
-    return columns
+def _ratio(z: Array, below: Array, above: Array, at: Array) -> Array:
+    """A log-linear fit of above / below, which is about one overall."""
+    ratio = np.divide(above, below, out=np.ones(len(below)), where=below > 0)
+    coef = fit_mean(z, ratio, below, np.eye(z.shape[1]), log_link=True)
+    return np.ones(len(at)) if coef is None else np.exp(np.clip(at @ coef, -20, 20))
 
 
-def _fitted(columns: Array, weight: Array, at: Array) -> Array:
-    typical = weight @ weight / weight.sum()
-    relative, ridge = weight / typical, np.eye(len(columns))
-    coef = fit_mean(columns.T, relative, relative, ridge, log_link=True, tolerance=0.1)
-    if coef is None:
-        return np.full(at.shape[1], typical)
-    return typical * np.exp(np.clip(coef @ at, -20, 20))
+def _cubic(at: Array, time: Array) -> Array:
+    return np.vander((at - time.mean()) / (np.ptp(time) or 1.0), 4)
 
 
 def usual_weight(x: Array, time: Array, weight: Array, node_x: Array, node_time: Array) -> Array:
     """E(w²) / E(w) among follow-up visits like each node, log-linear in x and a cubic in time."""
-    return _fitted(_columns(x, time, time), weight, _columns(node_x, node_time, time))
+    typical = weight @ weight / weight.sum()
+    z, at = (np.column_stack([a, _cubic(t, time)]) for a, t in ((x, time), (node_x, node_time)))
+    return typical * _ratio(z, weight / typical, (weight / typical) ** 2, at)
 
 
-def _shared_at_a_time(columns: Array, time: Array, weight: Array) -> Array:
-    """The factor that weights at about one time share, as in waves; so far as it is not chance."""
-    logs = np.log(weight)
-    logs -= np.linalg.solve(columns @ columns.T + np.eye(len(columns)), columns @ logs) @ columns
-    cell = ((time - time.min()) * (_CELLS / (np.ptp(time) or 1.0)) + 0.3).astype(int)
-    counts = np.bincount(cell)
-    band = np.unique((np.cumsum(counts) - counts / 2) // _VISITS_EACH, return_inverse=True)[1]
-    sizes = np.maximum(np.bincount(band, counts), 1)
-    means = np.bincount(band, np.bincount(cell, logs)) / sizes
-    between = sizes @ means**2
-    # Twice the chance variation is taken off, since a subject's weights go together.
-    chance = 2 * len(sizes) * (logs @ logs - between) / len(logs)
-    return np.exp(means * max(0, 1 - chance / max(between, 1e-300)))[band][cell]
+def _of_time(cell: Array) -> Array:
+    """For each cell, a cubic in time and how crowded the visits are: those in a wave are light."""
+    counts = np.bincount(cell).astype(float)
+    crowds = np.log(np.column_stack([gaussian_filter1d(counts, w) for w in _WIDTHS]) + 1e-9)
+    crowds -= counts @ crowds / len(cell)
+    return np.column_stack([crowds, np.vander(np.linspace(-0.5, 0.5, len(counts)), 4)])
 
 
 def usual_squares(x: Array, time: Array, weight: Array, follow_up: Array) -> Array:
     """Each weight times the usual one. An entry visit's is no matter of chance, so is its own."""
-    squares, rows = weight**2, np.flatnonzero(follow_up & (weight > 0))
-    own = weight[rows]
-    if len(own) and np.ptp(own) > 1e-9 * own[0] and effective_size(own) < _SETTLED:
-        time = time[rows]
-        columns = _columns(x.take(rows, axis=0), time, time)
-        shared = _shared_at_a_time(columns, time, own / own.mean())
-        squares[rows] = own * shared * _fitted(columns, own / shared, columns)
-    return squares
+    own = weight * follow_up
+    if not own.any() or own.min(where=own > 0, initial=np.inf) > (1 - 1e-9) * own.max():
+        return weight**2
+    typical = own @ own / own.sum()
+    own /= typical
+    # The odd shift keeps round times off the edges of cells.
+    cell = ((time - time.min()) * (_CELLS / (np.ptp(time) or 1.0)) + 0.318).astype(int)
+    starts = np.append(True, np.diff(x, axis=0).any(axis=1))
+    run, of_runs, of_cells = np.cumsum(starts) - 1, x[starts], _of_time(cell)
+    # The factors of time and of x are fitted in turn, on sums over cells and over runs of one x.
+    sums, squares, by_x = [np.bincount(group, own) for group in (cell, run)], own**2, np.ones(1)
+    # Inverses are fitted, which makes errors relative: else the heavy visits would set the light.
+    for _ in range(2):
+        by_time = _ratio(of_cells, np.bincount(cell, squares * by_x), sums[0], of_cells)[cell]
+        by_x = _ratio(of_runs, np.bincount(run, squares * by_time), sums[1], of_runs)[run]
+    return weight * np.where(follow_up, typical / (by_time * by_x), weight)
