@@ -42,12 +42,13 @@ def _earlier_visits(weight: Array, rows: Array, data: VisitData) -> tuple[Array,
     excess = np.bincount(data.subject_index, weight, data.n_subjects) - (rate[end] - rate[entry])
     lag *= excess @ excess < 1.1 * (weight @ weight)
     subject = data.subject_index[rows]
-    start = cell(data.entry + lag)[subject]
-    stop = np.maximum(cell(data.times[rows] - lag) - 1, start)
+    start = cell(data.entry + lag)
+    stop = np.maximum(cell(data.times[rows] - lag) - 1, start[subject])
     keys = (data.subject_index * (cells + 1) + at)[data.order]
     running = np.append(0, np.cumsum(weight[data.order]))
-    first, last = (keys.searchsorted(subject * (cells + 1) + k, "right") for k in (start, stop))
-    return running[last] - running[first], rate[stop] - rate[start]
+    first = keys.searchsorted(np.arange(data.n_subjects) * (cells + 1) + start, "right")
+    last = keys.searchsorted(subject * (cells + 1) + stop, "right")
+    return running[last] - running[first][subject], rate[stop] - rate[start][subject]
 
 
 def _consequence(fit: FittedOutcome, booked: str) -> str:
