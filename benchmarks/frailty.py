@@ -56,7 +56,7 @@ def check(replicates=100, *designs):
     def run(design, seed):
         data, formula, visits, _ = cohort(design, seed)
         fit = ivw.Model(formula, visits, uncertainty=None).fit(data)
-        return any("SharedFrailty" in message for message in fit.warnings)
+        return any("come more often" in message for message in fit.warnings)
 
     designs = designs or ("frailty", "combined", "memoryless", "booked", "threshold")
     rows = [[d, f"{100 * repeat(replicates, run, d).mean():.0f}"] for d in designs]
