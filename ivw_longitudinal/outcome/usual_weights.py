@@ -7,7 +7,6 @@ it, which undoes part of the weighting.
 from __future__ import annotations
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from ..numerics import Array
 from ..numerics.logistic import fit_mean
@@ -34,10 +33,17 @@ def usual_weight(x: Array, time: Array, weight: Array, node_x: Array, node_time:
     return typical * _ratio(z, weight / typical, (weight / typical) ** 2, at)
 
 
+def _nearby(counts: Array, width: float) -> Array:
+    """A Gaussian filter. SciPy's would add a tenth of a second to every start."""
+    reach = round(4 * width)
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    return np.convolve(np.pad(counts, reach, "symmetric"), kernel / kernel.sum(), "valid")
+
+
 def _of_time(cell: Array) -> Array:
     """For each cell, a cubic in time and how crowded the visits are: those in a wave are light."""
     counts = np.bincount(cell).astype(float)
-    crowds = np.log(np.column_stack([gaussian_filter1d(counts, w) for w in _WIDTHS]) + 1e-9)
+    crowds = np.log(np.column_stack([_nearby(counts, w) for w in _WIDTHS]) + 1e-9)
     crowds -= counts @ crowds / len(cell)
     return np.column_stack([crowds, np.vander(np.linspace(-0.5, 0.5, len(counts)), 4)])
 
