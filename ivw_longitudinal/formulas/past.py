@@ -60,9 +60,18 @@ def visit_times(data: VisitData) -> Timeline:
 
 
 def recorded_values(
-    code: str, columns: dict[str, Any], as_is: Collection[Any], text: str, data: VisitData
+    code: str,
+    columns: dict[str, Any],
+    as_is: Collection[Any],
+    text: str,
+    data: VisitData,
+    state: dict[str, Any] | None = None,
+    finite: bool = True,
 ) -> Timeline:
-    """An expression at every visit or event that records all its columns."""
+    """An expression at every visit or event that records all its columns.
+
+    `state` is what its transforms have learned already. If `finite`, any other value is an error.
+    """
     sources = [(data._rows, data.times, data.order)]
     sources += [(part.rows, part.times, np.arange(len(part.times))) for part in data.records]
     found: list[tuple[SubjectRows, Array, Array, pd.DataFrame]] = []
@@ -78,6 +87,7 @@ def recorded_values(
         pd.DataFrame({a: as_category(c) for a, c in inputs.items()}, inputs.index),
         text,
         columns,
+        state,
     )
     if values.dtype.kind in "iufb":
         values = values.astype(float)
@@ -85,7 +95,7 @@ def recorded_values(
         for (rows, kept, *_), bad in zip(
             found, np.split(~np.isfinite(values.to_numpy()), ends), strict=True
         ):
-            if bad.any():
+            if finite and bad.any():
                 raise DataError(not_finite(text, rows.name(kept[bad])))
     if len(found) == 1 and found[0][0] is data._rows:
         among = np.zeros(data.n_visits, dtype=bool)

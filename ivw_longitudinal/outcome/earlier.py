@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.visit_data import VisitData
-from ..errors import DataError
+from ..errors import listing, warn
 from ..formulas.design import Design
 from ..formulas.intervals import moments
 from ..formulas.past import recorded_values
@@ -26,20 +26,31 @@ def with_earlier(design: Design, data: VisitData) -> tuple[Design, VisitData]:
         return design, data
     left = Rewriter.of(data)
     code = left.rewrite(design.expression)
-    try:
-        past = recorded_values(code, left.columns, left.as_is, design.name, data)
-    except DataError:  # an earlier value is outside the expression's domain
-        return design, data
+    past = recorded_values(
+        code, left.columns, left.as_is, design.name, data, design.spec.response_state, finite=False
+    )
     y, keys = np.asarray(past.values, dtype=float), moments(past.subject, past.time)
     own = np.minimum(keys.searchsorted(moments(design.subject, design.time)), len(y) - 1)
-    if not np.allclose(y[own], design.y, rtol=1e-9, atol=0):  # a transform learns from its rows
-        return design, data
     x, entry, length = design.by_subject(data), data.entry[past.subject], data.end - data.entry
     reach = min(_GAPS * length.sum() / len(design.y), length.mean())
     early = (past.time <= entry) & (past.time >= entry - reach)
     early &= np.isfinite(x).all(axis=1)[past.subject]
     early[own] = False
-    if not early.any():
+    if early.any() and not np.allclose(y[own], design.y, rtol=1e-9, atol=0):
+        warn(
+            f"The prediction cannot use visits from before the time at risk, because {design.name} "
+            "at one visit depends on the other visits. The start of the curves may be biased. "
+            "Compute the outcome as a column first."
+        )
+        return design, data
+    if (undefined := early & ~np.isfinite(y)).any():
+        warn(
+            f"The prediction leaves out {undefined.sum():,} visits from before the time at risk, "
+            f"at which {design.name} is infinite or undefined: "
+            f"subjects {listing(data.ids[past.subject[undefined]])}. Correct those values, "
+            "or set them to missing."
+        )
+    if not (early := early & ~undefined).any():
         return design, data
     subject, time = past.subject[early], past.time[early]
     offset = design.offset_by_subject(data)[subject]

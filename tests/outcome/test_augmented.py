@@ -88,3 +88,34 @@ def test_the_prediction_knows_the_visits_before_a_window():
     )
     means = [model.fit(data).average(740, 860)["estimate"].item() for data in (whole, late)]
     assert means[1] == pytest.approx(means[0], abs=0.03)
+
+
+@pytest.fixture(scope="module")
+def booked_frame():
+    return ivw.simulate(150, design="booked", seed=1).frame
+
+
+def windowed_curve(frame, outcome):
+    data = ivw.VisitData(frame, id="id", time="time", end=1095, window=(730, 1095))
+    model = ivw.Model(ivw.Augmented(f"{outcome} ~ 1", **WORKING), "1", uncertainty=None)
+    return model.fit(data).at([740, 800, 1000])["estimate"].values.ravel(), data.frame["y"]
+
+
+def test_earlier_outcomes_are_scaled_as_the_fitted_ones(booked_frame):
+    plain, y = windowed_curve(booked_frame, "y")
+    scaled = windowed_curve(booked_frame, "scale(y)")[0]
+    np.testing.assert_allclose(scaled * y.std() + y.mean(), plain, atol=1e-3)
+
+
+def test_an_undefined_earlier_outcome_is_named_and_costs_only_itself(booked_frame):
+    frame = booked_frame.assign(y=np.exp(booked_frame["y"]))
+    row = frame.index[frame["time"].between(700, 729)][0]
+    with pytest.warns(ivw.IVWWarning, match=rf"leaves out 1 .*undefined.* {frame['id'][row]}\b"):
+        found = windowed_curve(frame.assign(y=frame["y"].mask(frame.index == row, 0)), "log(y)")[0]
+    mended = windowed_curve(frame.assign(y=frame["y"].mask(frame.index == row)), "log(y)")[0]
+    np.testing.assert_allclose(found, mended)
+
+
+def test_an_outcome_that_cannot_reach_earlier_visits_says_so(booked_frame):
+    with pytest.warns(ivw.IVWWarning, match="Compute the outcome as a column"):
+        windowed_curve(booked_frame, "I(y.rank())")
