@@ -130,6 +130,7 @@ class SharedFrailty:
         load = shared.values @ found.estimate.loadings * scale
         fitter = CurveFitter(design, weight, self.basis, self.smoothing)
         value = fitter.weight * (design.y - design.offset - load * centred)
+        usual_noise = fitter.usual_noise(data)
 
         def equations(rows: SplineRows) -> NormalEquations:
             """Each subject's part includes its influence by way of the first stage."""
@@ -153,7 +154,7 @@ class SharedFrailty:
             share = np.where(design.varying, 1, 1 / rows.space.size)[:, None]
             parts = fitter.weight, value, plain.noise, shift[:, plain.parameter_of] * share
             shifted = ShiftedEquations(rows, fitter.x, design.varying, *parts)
-            shifted.usual_noise = fitter.usual_noise(data)
+            shifted.usual_noise = usual_noise
             return shifted
 
         with fitter.explaining_singularity():

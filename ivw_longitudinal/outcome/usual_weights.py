@@ -27,7 +27,10 @@ def _cubic(at: Array, time: Array) -> Array:
 
 
 def usual_weight(x: Array, time: Array, weight: Array, node_x: Array, node_time: Array) -> Array:
-    """E(w²) / E(w) among follow-up visits like each node, log-linear in x and a cubic in time."""
+    """E(w²) / E(w) among follow-up visits like each node, log-linear in x and a cubic in time.
+
+    A node stands for the visits in a wave and beside it alike, so no one crowding describes it.
+    """
     typical = weight @ weight / weight.sum()
     z, at = (np.column_stack([a, _cubic(t, time)]) for a, t in ((x, time), (node_x, node_time)))
     return typical * _ratio(z, weight / typical, (weight / typical) ** 2, at)

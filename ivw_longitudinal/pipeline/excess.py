@@ -53,10 +53,7 @@ def _earlier_visits(weight: Array, rows: Array, data: VisitData) -> tuple[Array,
 
 def _consequence(fit: FittedOutcome, booked: str) -> str:
     if booked:
-        return (
-            f"It may miss a reason for coming: add any that is on record. But {booked}, and a few "
-            "booked visits each can give this sign by themselves."
-        )
+        return f"It may miss a reason for coming: add any that is on record. {booked}"
     harm = "and the curves are biased"
     if fit.dataset is not None and "working_rank" in fit.dataset.attrs:
         harm = "and this fit rests on its prediction"
@@ -101,7 +98,8 @@ def check_excess(result: Weighted, data: VisitData) -> xr.Dataset | None:
     se = np.linalg.norm(pulls - shift * mass / mass.sum()) + 1e-300
     clear = as_normal(shift / se, np.array(max(effective_size(mass) - 1, 1))) > _CLEAR
     fires = bool(clear and abs(shift) > _NOTABLE)
-    booked = too_regular(data) if fires else ""
+    if booked := too_regular(data) if fires else "":
+        booked = f"But {booked}, and a few booked visits each can give this sign by themselves."
     if fires:
         warn(
             f"Subjects who come more often than the visit model expects go on to have "

@@ -159,10 +159,7 @@ def _frailty(record: Record) -> _Verdict:
             "Add their reason to the visit model if it is on record; or report the likely bias."
         )
     if "booked" in table.attrs:
-        remedy = (
-            f"Add their reason to the visit model if it is on record. But {table.attrs['booked']}, "
-            "and a few booked visits each can give this sign by themselves."
-        )
+        remedy = f"Add their reason to the visit model if it is on record. {table.attrs['booked']}"
     return _Verdict(found, abs(shift), fires, remedy)
 
 
