@@ -50,8 +50,9 @@ def score_covariance(equations: NormalEquations, theta: Array, bulk: float) -> t
         variance, low = _variance_over_time(equations, theta), equations.rows.space.span[0]
         parts.insert(0, equations.noise_gram(variance))
         angle = np.pi * np.minimum((equations.rows.time - low) / (bulk - low), 1)
-        for k in range(3):
-            shared = equations.project(equations.weight * np.sqrt(variance) * np.cos(k * angle))
+        level, wave = equations.weight * np.sqrt(variance), np.cos(angle)
+        for shape in (1, wave, 2 * wave**2 - 1):  # cos(k × angle)
+            shared = equations.project(level * shape)
             parts.append(shared.T @ shared)
     stack, sizes = np.array(parts), np.eye(len(parts))[0]
     floor = 0.0

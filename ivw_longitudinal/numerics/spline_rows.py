@@ -15,20 +15,6 @@ from .splines import SplineSpace
 BLOCK_CELLS = 1_000_000
 
 
-def _scatter(values: Array, rows: Array, n_rows: int) -> csc_array:
-    """The sparse matrix that adds each visit's values into its rows."""
-    pointers = np.arange(0, values.size + 1, values.shape[1], dtype=rows.dtype)
-    return csc_array((values.ravel(), rows.ravel(), pointers), shape=(n_rows, len(values)))
-
-
-def _runs(start: Array, steps: Array) -> Array:
-    """Each start plus each step. NumPy is slow along a short last axis."""
-    index = np.empty((len(start), len(steps)), dtype=start.dtype)
-    for column, step in zip(index.T, steps.tolist(), strict=True):
-        np.add(start, step, out=column)
-    return index
-
-
 def pair_products(left: Array, right: Array) -> Array:
     """The products of their columns, in the order of the upper triangle."""
     size = left.shape[1]
@@ -36,9 +22,11 @@ def pair_products(left: Array, right: Array) -> Array:
         first, second = np.triu_indices(size)
         return left.take(first, axis=1) * right.take(second, axis=1)
     products = np.empty((len(left), size * (size + 1) // 2))
-    pairs = combinations_with_replacement(range(size), 2)
-    for column, (i, j) in zip(products.T, pairs, strict=True):
-        np.multiply(left[:, i], right[:, j], out=column)
+    # NumPy is slow along a short last axis, so go by columns, in pieces that stay in the cache.
+    for start in range(0, len(left), 6000):
+        rows, pairs = slice(start, start + 6000), combinations_with_replacement(range(size), 2)
+        for column, (i, j) in zip(products[rows].T, pairs, strict=True):
+            np.multiply(left[rows, i], right[rows, j], out=column)
     return products
 
 
@@ -64,11 +52,20 @@ class SplineRows:
         """The rows of a run of subjects."""
         return slice(self.offsets[subjects.start], self.offsets[subjects.stop])
 
-    def _owners(self, subjects: slice, pooled: bool) -> tuple[Array | int, int]:
-        if pooled:
-            return 0, 1
-        owner = self.subject[self.rows(subjects)] - subjects.start
-        return owner.astype(np.int32), subjects.stop - subjects.start
+    def _scatter(
+        self, values: Array, places: Array, width: int, subjects: slice, pooled: bool
+    ) -> csc_array:
+        """The sparse matrix that adds each row's values into its subject's `width` sums.
+
+        `places` says into which of them, for each first live spline.
+        """
+        index = places.astype(np.int32).take(self.first[self.rows(subjects)], axis=0).ravel()
+        each, count = values.shape[1], 1 if pooled else subjects.stop - subjects.start
+        if not pooled:
+            cells = each * np.diff(self.offsets[subjects.start : subjects.stop + 1])
+            index += np.repeat(np.arange(count, dtype=np.int32) * width, cells)
+        pointers = np.arange(0, values.size + 1, each, dtype=np.int32)
+        return csc_array((values.ravel(), index, pointers), shape=(count * width, len(values)))
 
     def curves(self, coefficients: Array, subjects: slice) -> Array:
         """Splines with coefficients (basis, curve) at the rows of a run of subjects."""
@@ -79,10 +76,9 @@ class SplineRows:
         return self._basis(subjects, False).T @ coefficients.reshape(-1, coefficients.shape[2])
 
     def _basis(self, subjects: slice, pooled: bool) -> csc_array:
-        rows, (owner, count) = self.rows(subjects), self._owners(subjects, pooled)
-        start = self.first[rows] + owner * self.space.size
-        index = _runs(start, np.arange(self.space.order))
-        return _scatter(self.values[rows], index, count * self.space.size)
+        size = self.space.size
+        places = np.arange(size)[:, None] + np.arange(self.space.order)
+        return self._scatter(self.values[self.rows(subjects)], places, size, subjects, pooled)
 
     def project(self, columns: Array, subjects: slice, pooled: bool = False) -> Array:
         """Σ B(t) × column for each subject, (subject, basis, column)."""
@@ -92,13 +88,11 @@ class SplineRows:
 
     def bands(self, columns: Array, subjects: slice, pooled: bool = False) -> Array:
         """Σ B(t) B(t)ᵀ × column for each subject, (subject, slot, column)."""
-        rows, (owner, count) = self.rows(subjects), self._owners(subjects, pooled)
-        order, values = self.space.order, self.values[rows]
+        order, values = self.space.order, self.values[self.rows(subjects)]
         left, right = np.triu_indices(order)
-        start = self.first[rows] * order + owner * self.slots
-        index = _runs(start, left * order + right - left)
-        summed = _scatter(pair_products(values, values), index, count * self.slots) @ columns
-        return summed.reshape(count, self.slots, columns.shape[1])
+        places = (np.arange(self.space.size)[:, None] + left) * order + right - left
+        adder = self._scatter(pair_products(values, values), places, self.slots, subjects, pooled)
+        return (adder @ columns).reshape(-1, self.slots, columns.shape[1])
 
     @cached_property
     def slot_of(self) -> Array:
