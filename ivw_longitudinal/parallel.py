@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
 from .errors import ModelError, collect_warnings
+from .relay import Caller
 
 T = TypeVar("T")
 _PATIENCE = 1  # seconds
@@ -17,14 +19,27 @@ _PATIENCE = 1  # seconds
 _inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
 
 
+def _watched() -> bool:
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    in_terminal = sys.stderr is not None and sys.stderr.isatty()
+    return (in_notebook or in_terminal) and not _inside_task.get()
+
+
+def stage(label: str) -> AbstractContextManager[Any]:
+    """Say in a terminal what is being done, above any bars, until it is."""
+    if not _watched():
+        return nullcontext()
+    from tqdm import tqdm
+
+    return tqdm(desc=label, bar_format="{desc}...", leave=False)  # type: ignore[no-any-return]
+
+
 def with_progress(items: Iterable[T], total: int | None, label: str) -> Iterable[T]:
     """Show a bar in a terminal or notebook, once the work has taken a second.
 
     Without a `total`, as for a search that stops when it has converged, it counts the steps.
     """
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    in_terminal = sys.stderr is not None and sys.stderr.isatty()
-    if total in (0, 1) or _inside_task.get() or not (in_notebook or in_terminal):
+    if total in (0, 1) or not _watched():
         return items
     from tqdm import tqdm
 
@@ -60,14 +75,28 @@ def _run_task(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
 def parallel_map(
     function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, label: str
 ) -> Iterator[T]:
-    """Yield `function(*task)` in order, on the active joblib backend, Dask's included."""
+    """Yield `function(*task)` in order, on the active joblib backend, Dask's included.
+
+    As in a serial run, the first task in order to fail raises, and warnings reach the caller.
+    """
     from joblib import Parallel, delayed
 
     if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
         raise ModelError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     if not tasks:
         return
-    results = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(_run_task)(function, task) for task in tasks
+    run = delayed(Caller().run)
+    reports = Parallel(n_jobs=n_jobs, return_as="generator")(
+        run(_run_task, function, task) for task in tasks
     )
-    yield from with_progress(results, len(tasks), label)
+    warned: dict[tuple[str, str, int], Warning] = {}
+    try:
+        for report in with_progress(reports, len(tasks), label):
+            warned |= report.warned
+            if report.error is not None:
+                report.error.__cause__ = RuntimeError(f"In a worker:\n{report.trace}")
+                reports.throw(report.error)  # which stops the other tasks
+            yield report.value
+    finally:
+        for (_, file, line), message in warned.items():  # the workers have applied the filters
+            warnings.showwarning(message, type(message), file, line)

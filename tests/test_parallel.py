@@ -2,8 +2,10 @@ import io
 import os
 import sys
 import time
+import warnings
 
 import joblib
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -85,6 +87,66 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_answer(client, work
     assert found.identical(work(model, None))
 
 
+@pytest.fixture(params=["loky", "dask"])
+def backend(request, client):
+    with joblib.parallel_config(backend=request.param):
+        yield
+
+
+def awkward_error():
+    class Awkward(Exception):
+        def __init__(self, what, why):
+            super().__init__(f"{what} {why}")
+
+    return Awkward
+
+
+def test_errors_that_cannot_be_pickled_come_back_in_order(backend):
+    awkward = awkward_error()
+
+    def fail(wait):
+        time.sleep(wait)
+        raise awkward("after", wait)
+
+    with pytest.raises(RuntimeError, match=r"Awkward: after 0\.3"):
+        list(parallel_map(fail, [(0.3,), (0,)], 2, ""))
+
+
+@pytest.mark.parametrize("failure", ["error", "warning", "division"])
+def test_outputation_skips_the_subsets_that_a_serial_run_skips(backend, failure):
+    data, awkward = ivw.simulate(40, seed=0), awkward_error()
+
+    def mean(frame):
+        if len(frame) % 4 == 0:
+            if failure == "error":
+                raise awkward("too", "even")
+            warnings.warn("strict", FutureWarning, 1) if failure == "warning" else np.log(0.0)
+        return frame[["y"]].mean(), [1.0]
+
+    weights = 1 + np.arange(data.n_visits) % 2
+    with warnings.catch_warnings(), np.errstate(divide="raise"):
+        warnings.filterwarnings("error", "strict", FutureWarning)
+        serial, found = (ivw.outputate(mean, data, weights, 12, seed=1, n_jobs=n) for n in (1, 2))
+    assert found.identical(serial)
+    assert found.attrs["repeats"] < 12
+
+
+def test_a_workers_warnings_reach_the_caller_through_its_filters(backend):
+    def complain(k):
+        warnings.warn(f"task {k % 2}", UserWarning, 1)
+        warnings.warn("unwanted", FutureWarning, 1)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("default", "task|unwanted", Warning)
+        warnings.simplefilter("ignore", FutureWarning)
+        list(parallel_map(complain, [(k,) for k in range(4)], 2, ""))
+    assert [(w.category, str(w.message)) for w in caught] == [
+        (UserWarning, "task 0"),
+        (UserWarning, "task 1"),
+    ]
+
+
 def test_tasks_use_one_blas_thread():
     (pools,) = parallel_map(threadpool_info, [()], None, "")
     assert {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"} == {1}
@@ -97,6 +159,8 @@ def test_progress_shows_only_in_a_terminal(monkeypatch, terminal):
     monkeypatch.setattr(sys, "stderr", stream)
     for _ in with_progress(range(2), 2, "Waiting"):
         time.sleep(0.6)
+    with parallel.stage("Reading"):
+        assert ("Reading" in stream.getvalue()) == terminal
     assert ("Waiting" in stream.getvalue()) == terminal
 
 

@@ -131,21 +131,26 @@ def _analyse(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> 
 
 def _run(options: argparse.Namespace, each: Each) -> None:
     from ..files.writing import write_atomically, write_csv
+    from ..parallel import stage
     from ..report.pictures import Picture, as_html
 
     fitting = options.command == "fit"
     work, kind = (partial(_fit, each=each), "coefficients") if fitting else (_analyse, "means")
     out = options.out.expanduser()
     files = [out / name for name in ("fit.nc", f"{kind}.csv", f"{kind}.png", "report.html")]
-    found = work(options, partial(_read, options, files))
+    with stage("Reading and fitting"):
+        found = work(options, partial(_read, options, files))
     out.mkdir(parents=True, exist_ok=True)
     write_csv(files[1], found.table)
     pictures = list(
         dict.fromkeys(p for p in (found.picture, *found.page) if isinstance(p, Picture))
     )
     store = partial(found.fit.to_netcdf, files[0], subjects=not options.no_subjects)
-    load_matplotlib()
-    _, summary, *images = each([store, lambda: str(found.summary()), *(p.png for p in pictures)])
+    with stage("Writing the report"):
+        load_matplotlib()
+        _, summary, *images = each(
+            [store, lambda: str(found.summary()), *(p.png for p in pictures)]
+        )
     write_atomically(files[2], images[0])
     write_atomically(files[3], as_html(found.page, dict(zip(pictures, images, strict=True))))
     print(summary)

@@ -117,18 +117,18 @@ def _chances(weights: Any, data: VisitData) -> Array:
 
 def _repeat(
     estimator: Any, frame: pd.DataFrame, order: Array, chance: Array, seeds: Array
-) -> list[pd.DataFrame | Exception]:
+) -> list[pd.DataFrame | str]:
     """Each subset's estimates and errors, or what went wrong."""
-    runs: list[pd.DataFrame | Exception] = []
+    runs: list[pd.DataFrame | str] = []
     for seed in seeds:
         kept = order[np.random.default_rng(seed).random(len(order)) < chance[order]]
         try:
             result = estimator(frame.iloc[kept].reset_index(drop=True))
         except Exception as error:  # a subset may lack a level, and each library has its own errors
-            runs.append(error)
+            runs.append(str(error) or repr(error))
             continue
         if not getattr(result, "converged", True):
-            runs.append(ConvergenceError("it did not converge"))
+            runs.append("it did not converge")
             continue
         if hasattr(result, "fe_params"):  # a mixed model's variances have no usual errors
             result = result.fe_params, result.bse_fe
@@ -148,7 +148,7 @@ def _repeat(
         errors = pd.Series(result[1], dtype=float)
         table["se"] = errors if set(errors.index) == set(table.index) else errors.to_numpy()
         finite = np.isfinite(table.to_numpy()).all()
-        runs.append(table if finite else ConvergenceError("it gave values that are not finite"))
+        runs.append(table if finite else "it gave values that are not finite")
     return runs
 
 
@@ -158,12 +158,16 @@ def _gather(runs: list[Any]) -> tuple[Array, Array, list[str]]:
     terms = max((table.index for table in tables), key=len, default=pd.Index([]))
     tables = [table.loc[terms] for table in tables if set(table.index) == set(terms)]
     if len(tables) < len(runs):
-        reason = next(
-            (str(run) for run in runs if isinstance(run, Exception)), "a term was missing"
-        )
+        reason = next((run for run in runs if isinstance(run, str)), "a term was missing")
         message = (
             f"The estimator failed on {len(runs) - len(tables)} of {len(runs)} subsets: {reason}."
         )
+        if not tables:
+            raise ConvergenceError(
+                f"{message} Check that it runs on data.frame. With n_jobs, import within it any "
+                "name that only a formula string uses. If it fails only on subsets, simplify it, "
+                "or cap the weights with Truncate."
+            )
         if len(tables) < max(2, len(runs) / 2):
             raise ConvergenceError(f"{message} Simplify it, or cap the weights with Truncate.")
         warn(f"{message} Those are left out.")
