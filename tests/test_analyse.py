@@ -63,10 +63,21 @@ def test_the_report_of_a_real_cohort_names_its_estimand_and_no_subject(pbc_frame
     assert "had nobody left" in page and "patient-" not in page
     parts = ["Checks:", "Standardised means", "Report the", "<h2>Data", "Methods, to adapt"]
     assert sorted(parts, key=page.index) == parts
+    assert analysis.choice == "mixed" and "not of the mixed fit that is reported" in page
+    assert "follow the weighted means" not in page
     assert "among those still followed" in str(analysis.fits["unweighted"].summary())
     analysis.fits["weighted"].to_netcdf(tmp_path / "fit.nc", subjects=False)
     assert b"patient-" not in (tmp_path / "fit.nc").read_bytes()
     ivw.load(tmp_path / "fit.nc").report(tmp_path / "again.html")
+
+
+def test_the_frailty_check_doubts_its_remedy_when_many_are_never_measured():
+    frame = ivw.simulate(600, design="frailty", seed=2).frame
+    frame = frame.assign(y=frame["y"].where(frame["id"] % 5 > 0))
+    data = ivw.VisitData(frame, id="id", time="time", end=1095)
+    with pytest.warns(ivw.IVWWarning, match="try SharedFrailty.*could only guess at them"):
+        fit = ivw.Model("y ~ arm", "last(y, initial=0) + arm").fit(data)
+    assert "could only guess" in fit.checks()["message"].sel(check="frailty").item()
 
 
 def test_a_treatment_and_a_binary_outcome(pbc):

@@ -11,6 +11,7 @@ from ..errors import warn
 from ..links import as_link, inverse_of
 from ..numerics import Array
 from ..numerics.inference import as_normal, effective_size
+from ..outcome.frailty_doubts import too_many_unseen
 from ..protocols import FittedOutcome
 from ..results.record import VISIT
 from .stages import Weighted
@@ -51,9 +52,15 @@ def _earlier_visits(weight: Array, rows: Array, data: VisitData) -> tuple[Array,
     return running[last] - running[first][subject], rate[stop] - rate[start][subject]
 
 
+def _caveat(booked: str, unseen: str) -> str:
+    if booked:
+        return f" But {booked}, and a few booked visits each can give this sign by themselves."
+    return f" But {unseen}, and a frailty model could only guess at them." if unseen else ""
+
+
 def _consequence(fit: FittedOutcome, booked: str) -> str:
     if booked:
-        return f"It may miss a reason for coming: add any that is on record. {booked}"
+        return "It may miss a reason for coming: add any that is on record."
     harm = "and the curves are biased"
     if fit.dataset is not None and "working_rank" in fit.dataset.attrs:
         harm = "and this fit rests on its prediction"
@@ -98,13 +105,14 @@ def check_excess(result: Weighted, data: VisitData) -> xr.Dataset | None:
     se = np.linalg.norm(pulls - shift * mass / mass.sum()) + 1e-300
     clear = as_normal(shift / se, np.array(max(effective_size(mass) - 1, 1))) > _CLEAR
     fires = bool(clear and abs(shift) > _NOTABLE)
-    if booked := too_regular(data) if fires else "":
-        booked = f"But {booked}, and a few booked visits each can give this sign by themselves."
+    table = xr.Dataset({"shift": shift, "se": se, "residual_sd": spread, "fires": fires})
     if fires:
+        if booked := too_regular(data):
+            table.attrs["booked"] = booked
+        table.attrs["caveat"] = caveat = _caveat(booked, too_many_unseen(design, data))
         warn(
             f"Subjects who come more often than the visit model expects go on to have "
             f"{'higher' if shift > 0 else 'lower'} values of {design.name}: by {abs(shift):.2f} "
-            f"standard deviations, on average over the visits. {_consequence(fit, booked)}"
+            f"standard deviations, on average over the visits. {_consequence(fit, booked)}{caveat}"
         )
-    found = {"shift": shift, "se": se, "residual_sd": spread, "fires": fires}
-    return xr.Dataset(found, attrs={"booked": booked} if booked else {})
+    return table

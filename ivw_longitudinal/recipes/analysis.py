@@ -109,13 +109,18 @@ class Analysis:
         strongest = plain_term(attrs["strongest_term"])
         basis = f" That is at least as much as its strongest recorded term, {strongest}, does."
         words = [
-            f"The current {attrs['current']} was allowed to change the visit rate by up to "
-            f"{np.expm1(reach):.0%} per standard deviation (phi is the log of that "
-            f"ratio).{basis * bool(strongest)} The weighted fit's average of {term} then runs "
+            f"The current {attrs['current']} was allowed to multiply the visit rate by "
+            f"{np.exp(-reach):.2f} to {np.exp(reach):.2f} per standard deviation (phi is the log "
+            f"of that).{basis * bool(strongest)} The weighted fit's average of {term} then runs "
             f"from {float(average.min()):.3g} to {float(average.max()):.3g}."
         ]
         if term != "Intercept":
             words.append(tipping_point(self.sensitivity, term).attrs["message"])
+        if self.choice != "weighted":
+            words.append(
+                f"This is of the weighted fit, not of the {self.choice} fit that is reported, and "
+                "is no more reliable than the weights are."
+            )
         return words
 
     def _sections(self) -> dict[str, Section]:

@@ -16,18 +16,22 @@ from ..numerics import Array
 _FINE = np.linspace(0, 1, 2001)
 
 
-def _rays(axes: dict[str, Array], by: str) -> Iterator[tuple[str, Array, str]]:
-    """The name, far end and meaning of each line from zero along which phi is followed."""
+def _rays(axes: dict[str, Array], by: str) -> Iterator[tuple[str, Array, tuple[int, str]]]:
+    """The name, far end, sign and meaning of each line from zero along which phi is followed."""
     ends = np.array([[values.min(), values.max()] for values in axes.values()])
     names, unit = list(axes), np.eye(len(axes))
     where = [f" where {by} = {name.removeprefix('phi_')}" * bool(by) for name in names]
     for k, side in product(range(len(names)), (0, 1)):
         meaning = f"{('less', 'more')[side]} often{where[k]}"
-        yield f"{names[k]} {'<>'[side]} 0", ends[k, side] * unit[k], meaning
+        yield f"{names[k]} {'<>'[side]} 0", ends[k, side] * unit[k], (2 * side - 1, meaning)
     for (a, b), side in product(combinations(range(len(names)), 2), (0, 1)):
         size = min(abs(ends[a, side]), abs(ends[b, 1 - side])) * (2 * side - 1)
-        meaning = f"{('less', 'more')[side]} often{where[a]}, and the reverse{where[b]}"
-        yield f"{names[a]} = -{names[b]} {'<>'[side]} 0", size * (unit[a] - unit[b]), meaning
+        meaning = f"{('less', 'more')[side]} often{where[a]} (and the reverse{where[b]})"
+        yield (
+            f"{names[a]} = -{names[b]} {'<>'[side]} 0",
+            size * (unit[a] - unit[b]),
+            (2 * side - 1, meaning),
+        )
 
 
 def tipping_point(curves: xr.Dataset, term: str, value: float = 0.0) -> xr.Dataset:
@@ -89,7 +93,12 @@ def tipping_point(curves: xr.Dataset, term: str, value: float = 0.0) -> xr.Datas
 
 
 def _words(
-    result: xr.Dataset, meanings: list[str], term: str, value: float, at_zero: Array, attrs: Any
+    result: xr.Dataset,
+    meanings: list[tuple[int, str]],
+    term: str,
+    value: float,
+    at_zero: Array,
+    attrs: Any,
 ) -> str:
     (estimate, lower, upper), clear = at_zero + value, at_zero[1] > 0 or at_zero[2] < 0
     reach = " or ".join(f"{size:.2g}" for size in np.unique(result["searched"]))
@@ -104,9 +113,10 @@ def _words(
     ):
         sizes = result[name].values
         if np.isfinite(size := sizes.min()):
+            sign, meaning = meanings[sizes.argmin()]
             sentences.append(
                 f"{change} if higher values of {attrs['current']} bring people in "
-                f"{meanings[sizes.argmin()]}, by {np.expm1(size):.0%} per {attrs['per']} "
+                f"{meaning}, by {abs(np.expm1(sign * size)):.0%} per {attrs['per']} "
                 f"(phi of size {size:.2g})."
             )
         else:

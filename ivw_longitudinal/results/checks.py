@@ -159,8 +159,8 @@ def _frailty(record: Record) -> _Verdict:
             "Add their reason to the visit model if it is on record; or report the likely bias."
         )
     if "booked" in table.attrs:
-        remedy = f"Add their reason to the visit model if it is on record. {table.attrs['booked']}"
-    return _Verdict(found, abs(shift), fires, remedy)
+        remedy = "Add their reason to the visit model if it is on record."
+    return _Verdict(found, abs(shift), fires, remedy + table.attrs.get("caveat", ""))
 
 
 def _thin_support(record: Record) -> _Verdict:
@@ -179,6 +179,8 @@ def _lack_of_fit(record: Record) -> _Verdict:
     table = check_fit(record)
     gaps = (table["observed"] - table["fitted"]).values * table["flagged"].values
     if not gaps.any():
+        if record.settings.model["outcome"].startswith(("FunctionalMixed", "SharedFrailty")):
+            return _Verdict("The means at the visits are as the model expects of those seen.", 0.0)
         return _Verdict("The curves follow the weighted means.", 0.0)
     worst, by = table.isel(mean=abs(gaps).argmax()), table.attrs["by"]
     value = abs(gaps).max() / table.attrs["residual_sd"]
