@@ -33,7 +33,8 @@ def usual_weight(x: Array, time: Array, weight: Array, node_x: Array, node_time:
     """
     typical = weight @ weight / weight.sum()
     z, at = (np.column_stack([a, _cubic(t, time)]) for a, t in ((x, time), (node_x, node_time)))
-    return typical * _ratio(z, weight / typical, (weight / typical) ** 2, at)
+    usual = typical * _ratio(z, weight / typical, (weight / typical) ** 2, at)
+    return np.minimum(usual, weight.max())  # a node's x may lie far beyond any visit's
 
 
 def _nearby(counts: Array, width: float) -> Array:
