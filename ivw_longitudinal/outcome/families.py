@@ -59,6 +59,12 @@ def link_name(family: Any) -> Any:
     return str(link) if link.known else family.link
 
 
+def in_domain(family: Any, y: Array) -> Array:
+    """Which outcomes the family can have."""
+    domain = _DOMAINS.get(type(family).__name__)
+    return np.isfinite(y) if domain is None else np.isfinite(y) & domain[0](y)
+
+
 def check_domain(family: Any, design: Design, data: VisitData) -> None:
     """Refuse outcomes that the family cannot have."""
     name = type(family).__name__

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ..data.visit_data import VisitData
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, DataError
 from ..formulas.design import Design
 from ..formulas.features import candidates, event_columns, formula_of
 from ..formulas.history import History
@@ -17,7 +17,7 @@ from ..numerics import Array
 from ..numerics.logistic import fit_mean
 from ..numerics.reduced_rank import running_scores
 from ..numerics.solves import subject_offsets, sum_by
-from .earlier import with_earlier
+from .earlier import entry_shifts, warn_of_leaving_out, with_earlier
 from .mixed import fit_mixed
 
 _MOST_SEPARATE = 3  # more changing predictors are joined in one score
@@ -82,7 +82,16 @@ class Prediction:
         self.predictors = Predictors(model.predictors, design, data)
         kind = type(family).__name__
         self._link = {"NoneType": None, "Gaussian": None, "Binomial": "logit"}.get(kind, "log")
-        design, data = with_earlier(design, data)
+        wider = with_earlier(design, data, family)
+        try:
+            self._fit(model, *wider, family)
+        except DataError:
+            if wider[0] is design:
+                raise
+            self._fit(model, design, data, family)
+            warn_of_leaving_out("They are too few for this basis and smoothing: use the defaults.")
+
+    def _fit(self, model: Any, design: Design, data: VisitData, family: Any) -> None:
         at_risk = design.rows >= 0
         self._earlier = np.bincount(design.subject[~at_risk], minlength=design.n_subjects)
         self._level, extra = (
@@ -90,6 +99,8 @@ class Prediction:
             np.zeros((len(at_risk), self.predictors.at_visits.shape[1])),
         )
         extra[at_risk] = self.predictors.at_visits
+        shifts = entry_shifts(design)
+        extra, self._shifts = np.column_stack([extra, shifts]), shifts.shape[1]
         y = design.y - design.offset * (family is None)
         if self._link == "log":
             y = np.log(y + (self._level / 4 if y.min() <= 0 else 0)) - design.offset
@@ -168,7 +179,10 @@ class Prediction:
     ) -> tuple[Array, Array]:
         """The prediction at some times at risk, and its slope in the subject's own curve."""
         seen = seen + self._earlier[subject]
-        at = np.column_stack([x, self.predictors.at(subject, time)]), offset, subject, time, seen
+        x = np.column_stack(
+            [x, self.predictors.at(subject, time), np.zeros((len(x), self._shifts))]
+        )
+        at = x, offset, subject, time, seen
         mean, step = self._mean(*at), 1e-4 * self._residual.std()
         if self._link is None:
             return mean, np.ones(len(mean))

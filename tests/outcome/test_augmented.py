@@ -95,9 +95,11 @@ def booked_frame():
     return ivw.simulate(150, design="booked", seed=1).frame
 
 
-def windowed_curve(frame, outcome):
-    data = ivw.VisitData(frame, id="id", time="time", end=1095, window=(730, 1095))
-    model = ivw.Model(ivw.Augmented(f"{outcome} ~ 1", **WORKING), "1", uncertainty=None)
+def windowed_curve(frame, outcome, events=None, **settings):
+    times = {"time": "time", "entry": 0, "end": 1095, "window": (730, 1095)}
+    data = ivw.VisitData(frame, id="id", events=events, **times)
+    outcome = ivw.Augmented(f"{outcome} ~ 1", predictors="1", **WORKING, **settings)
+    model = ivw.Model(outcome, "1", uncertainty=None)
     return model.fit(data).at([740, 800, 1000])["estimate"].values.ravel(), data.frame["y"]
 
 
@@ -119,3 +121,34 @@ def test_an_undefined_earlier_outcome_is_named_and_costs_only_itself(booked_fram
 def test_an_outcome_that_cannot_reach_earlier_visits_says_so(booked_frame):
     with pytest.warns(ivw.IVWWarning, match="Compute the outcome as a column"):
         windowed_curve(booked_frame, "I(y.rank())")
+
+
+def test_a_jump_at_entry_does_not_reach_the_curves(booked_frame):
+    jumped = booked_frame.assign(y=booked_frame["y"] + 6 * (booked_frame["time"] < 730))
+    jumped, plain = (f[f["time"] != 730] for f in (jumped, booked_frame))
+    np.testing.assert_allclose(*(windowed_curve(f, "y")[0] for f in (jumped, plain)), atol=2e-3)
+
+
+def test_earlier_outcomes_count_once_from_either_table(booked_frame):
+    early = booked_frame["time"] < 730
+    events = booked_frame.loc[early, ["id", "time", "y"]]
+    seen = booked_frame["id"].isin(booked_frame.loc[~early, "id"])
+    expected, events = windowed_curve(booked_frame[seen], "y")[0], events[seen[early]]
+    for frame in (booked_frame[seen], booked_frame[seen & ~early]):
+        np.testing.assert_allclose(windowed_curve(frame, "y", events)[0], expected, atol=1e-6)
+
+
+def test_an_earlier_outcome_that_the_family_cannot_have_is_left_out(booked_frame):
+    frame = booked_frame.assign(y=np.round(np.exp(booked_frame["y"] / 2)))
+    frame.loc[frame.index[frame["time"].between(700, 729)][0], "y"] = -9
+    with pytest.warns(ivw.IVWWarning, match="leaves out 1 .*family's range"):
+        windowed_curve(frame, "y", family="poisson")
+
+
+def test_too_few_earlier_visits_for_the_basis_are_left_out_with_a_warning(booked_frame):
+    late = booked_frame[booked_frame["time"] > 730]
+    one = booked_frame[booked_frame["time"].between(480, 520) & booked_frame["id"].isin(late["id"])]
+    frame = booked_frame.loc[[one.index[0], *late.index]]
+    with pytest.warns(ivw.IVWWarning, match="too few for this basis"):
+        found = windowed_curve(frame, "y", basis=ivw.BSplines(8, order=1))[0]
+    np.testing.assert_allclose(found, windowed_curve(late, "y", basis=ivw.BSplines(8, order=1))[0])
