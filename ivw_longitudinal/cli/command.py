@@ -107,8 +107,14 @@ def _fit(options: argparse.Namespace, data: Callable[[], ivw.VisitData], each: E
 
     fit = _model(options).fit(data(), options.seed, ci_prob=options.ci_prob)
     tables = fit._record.tables
-    works: Works = [lambda: str(fit.summary()), partial(tables.get, "unweighted"), load_matplotlib]
-    summary, unweighted, _ = each(works)
+
+    def summarise() -> str:
+        text = str(fit.summary())
+        load_matplotlib()  # as a work of its own it might fall to the helper, and be lost
+        return text
+
+    works: Works = [summarise, partial(tables.get, "unweighted")]
+    summary, unweighted = each(works)
     tables.settle("unweighted", unweighted)
     parts = page(fit._record, not options.no_subjects)
     picture = next(part for part in parts if getattr(part, "plot", None) is plot_coefficients)
