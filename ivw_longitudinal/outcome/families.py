@@ -67,8 +67,8 @@ def in_domain(family: Any, y: Array) -> Array:
 
 def check_domain(family: Any, design: Design, data: VisitData) -> None:
     """Refuse outcomes that the family cannot have."""
-    name = type(family).__name__
-    if name in _DOMAINS and (bad := ~_DOMAINS[name][0](design.y)).any():
+    if (bad := ~in_domain(family, design.y)).any():
+        name = type(family).__name__
         raise DataError(
             f"For the {name} family, {design.name!r} must {_DOMAINS[name][1]}, but does not in "
             f"{data.name_visits(design.rows[bad])}. Recode it or choose another family."
