@@ -17,6 +17,7 @@ _DRAW_CELLS = 20_000_000
 _LIGHT = 0.25
 # Multipliers enough to repay single precision, and a share of Σ Gᵢ far above its rounding.
 _MANY, _SLIVER = 2_000_000, 1e-4
+_TERMS = 20  # of a series, beyond which a solve would have cost less
 
 
 class Solution(ABC):
@@ -102,9 +103,22 @@ class Solution(ABC):
         for part, grams in equations.unpacked(packed):
             if single:
                 frail[part] = self._singular(grams - _SLIVER * equations.gram)
-            change[part] = self._solve(grams, score[part])
+            change[part] = (self._by_series if single else self._solve)(grams, score[part])
         if frail.any():
             change[frail] = self._changes(multipliers[frail], single=False)
+        return change
+
+    def _by_series(self, grams: Array, scores: Array) -> Array:
+        """As `_solve`, to single precision. With many subjects a draw moves Σ Gᵢ only a little."""
+        moved, step = grams - self.equations.gram, scores @ self.gain.T
+        change, small = step.copy(), 1e-6 * abs(step).max(axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for _ in range(_TERMS):
+                step = -(moved @ step[..., None])[..., 0] @ self.gain.T
+                change += step
+                if not (slow := ~(abs(step) <= small).all(axis=1)).any():
+                    return change
+        change[slow] = self._solve(grams[slow], scores[slow])
         return change
 
     def _sums(self, multipliers: Array, single: bool) -> tuple[Array, Array]:

@@ -151,3 +151,14 @@ def test_single_precision_changes_no_draw_and_hides_no_singular_one(smoothing, m
     assert np.isnan(double).all(axis=(1, 2)).sum() == 6  # both sites of one arm are lost
     assert not np.array_equal(single, double, equal_nan=True)
     assert_allclose(single, double, atol=1e-4)
+
+
+@pytest.mark.parametrize("smoothing", ["auto", 1e-3])
+@pytest.mark.parametrize("spread", [0.1, 3])  # the series converges at once; and not at all
+def test_many_draws_by_a_series_are_those_by_solving(smoothing, spread, monkeypatch):
+    outcome = ivw.VaryingCoefficient("y ~ x", smoothing=smoothing)
+    fit = outcome.fit(data_of(frame_of(sites=4, n=600)), None)[0]
+    multipliers = np.random.default_rng(0).lognormal(0, spread, (20, 600))
+    solved = fit.refit(multipliers)
+    monkeypatch.setattr("ivw_longitudinal.numerics.penalised._MANY", 0)
+    assert_allclose(fit.refit(multipliers), solved, atol=1e-4 * solved.std(axis=0).max())
