@@ -127,11 +127,8 @@ class Curves:
         -------
         ndarray
         """
-        total = np.empty(len(times))
-        for start in range(0, len(times), 100_000):
-            rows = slice(start, start + 100_000)
-            total[rows] = np.einsum("nd,dn->n", x[rows], self.at(times[rows]))
-        return total
+        coefficients = np.asarray(self.coefficients, dtype=float).T
+        return self.space.combine(coefficients, np.asarray(x), np.asarray(times, dtype=float))
 
 
 @dataclass(frozen=True, eq=False)

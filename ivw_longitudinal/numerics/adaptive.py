@@ -61,8 +61,8 @@ class Smoother:
     plain_mixing: Array
 
 
-def _first_fit(equations: NormalEquations, polynomial: Array) -> Array:
-    """A lightly smoothed fit, for its residuals."""
+def _first_fit(equations: NormalEquations, polynomial: Array) -> tuple[Array, Array]:
+    """A lightly smoothed fit, and what it leaves of each row."""
     bends = np.eye(len(polynomial)) - polynomial @ np.linalg.pinv(polynomial)
     steps = np.diff(bends, polynomial.shape[1], axis=0)
     penalty = np.zeros_like(equations.gram)
@@ -73,11 +73,13 @@ def _first_fit(equations: NormalEquations, polynomial: Array) -> Array:
     theta = equations.invert(penalty) @ equations.rhs
     # What that leaves of a strong signal would pass for noise.
     closer = equations.invert(penalty / 1e4) @ equations.rhs
-    left, moved = equations.value - equations.weight * equations.fitted(theta), closer - theta
+    left, moved = equations.left(theta), closer - theta
     used = equations.weight > 0
     total = left[used] @ (left[used] / equations.weight[used])
     few = equations.size > used.sum() / 10
-    return closer if not few and moved @ equations.gram @ moved > total / 3 else theta
+    if not few and moved @ equations.gram @ moved > total / 3:
+        return closer, equations.left(closer)
+    return theta, left
 
 
 def choose_smoother(
@@ -85,7 +87,7 @@ def choose_smoother(
 ) -> Smoother:
     """Average over each term's priors, given what the others' leave uncertain."""
     family = CurvaturePriors(equations.rows.space, derivative, bulk)
-    noise, plain = score_covariance(equations, _first_fit(equations, family.polynomial), bulk)
+    noise, plain = score_covariance(equations, *_first_fit(equations, family.polynomial), bulk)
     mixing, varying = equations.gram @ precision_of(noise), np.flatnonzero(equations.varying)
     precision, pull = mixing @ equations.gram, mixing @ equations.rhs
     free = [

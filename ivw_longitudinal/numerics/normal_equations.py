@@ -7,14 +7,14 @@ time, so each subject's Σ w z zᵀ is banded, and sparse products build it dire
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..parallel import with_progress
 from . import Array
 from .solves import SingularError, dependent_columns, invert, subject_blocks
-from .spline_rows import BLOCK_CELLS, SplineRows, pair_products
+from .spline_rows import BLOCK_CELLS, SplineRows, outer_rows, pair_products
 
 
 class NormalEquations:
@@ -70,11 +70,13 @@ class NormalEquations:
     def _packed(self, subjects: slice, pooled: bool = False) -> Array:
         rows = self.rows.rows(subjects)
         x = self.x[rows]
-        bands = self.rows.bands(pair_products(x * self.weight[rows, None], x), subjects, pooled)
+        bands = self.rows.bands(
+            pair_products(outer_rows([self.weight[rows]], x), x), subjects, pooled
+        )
         return bands.reshape(len(bands), -1)
 
     def _project(self, values: Array, subjects: slice, pooled: bool = False) -> Array:
-        columns = self.x[self.rows.rows(subjects)] * values[:, None]
+        columns = outer_rows([values], self.x[self.rows.rows(subjects)])
         summed = self.rows.project(columns, subjects, pooled).transpose(0, 2, 1)
         return self._merged(summed.reshape(len(summed), -1), axis=1)
 
@@ -139,13 +141,30 @@ class NormalEquations:
 
     def fitted(self, theta: Array) -> Array:
         """Each row's zᵀθ."""
-        return np.concatenate([self._fitted(theta, block) for block in self._light_blocks])
+        fitted = np.empty(len(self.x))
+        for block in self._light_blocks:
+            fitted[self.rows.rows(block)] = self._fitted(theta, block)
+        return fitted
 
     def project(self, values: Array) -> Array:
         """Σ value × z for each subject, (subject, θ)."""
-        return np.concatenate(
-            [self._project(values[self.rows.rows(block)], block) for block in self._light_blocks]
-        )
+        sums = np.empty((self.rows.n_subjects, self.size))
+        for block in self._light_blocks:
+            sums[block] = self._project(values[self.rows.rows(block)], block)
+        return sums
+
+    def projected_squares(self, kinds: Sequence[Array]) -> Array:
+        """Pᵀ P for each kind of values, with P what `project` gives. One pass serves them all."""
+        squares, terms = np.zeros((len(kinds), self.size, self.size)), self.x.shape[1]
+        width = len(kinds) * terms
+        for block in self.rows.blocks(2 * width + 8, width * self.rows.space.size):
+            rows = self.rows.rows(block)
+            columns = outer_rows([kind[rows] for kind in kinds], self.x[rows])
+            summed = self.rows.project(columns, block).transpose(0, 2, 1)
+            summed = self._merged(summed.reshape(len(summed), len(kinds), -1), axis=2)
+            for square, own in zip(squares, summed.transpose(1, 0, 2), strict=True):
+                square += own.T @ own
+        return squares
 
     def project_all(self, values: Array) -> Array:
         """Σ value × z over all rows."""
@@ -154,14 +173,15 @@ class NormalEquations:
         )
         return np.concatenate(list(parts)).sum(axis=0)
 
-    def scores(self, theta: Array) -> Array:
-        """Each subject's bᵢ - Gᵢ θ."""
-        scores = np.empty((self.rows.n_subjects, self.size))
-        for block in self._light_blocks:
-            rows = self.rows.rows(block)
-            left = self.value[rows] - self.weight[rows] * self._fitted(theta, block)
-            scores[block] = self._project(left, block)
-        return scores
+    def left(self, theta: Array) -> Array:
+        """What θ leaves of each row's value."""
+        left = self.fitted(theta)
+        left *= self.weight
+        return np.subtract(self.value, left, out=left)
+
+    def scores(self, theta: Array, left: Array | None = None) -> Array:
+        """Each subject's bᵢ - Gᵢ θ; `left` saves work, if it is at hand."""
+        return self.project(self.left(theta) if left is None else left)
 
     def gram_blocks(self) -> list[slice]:
         """Runs of subjects that are small enough to give to `subject_grams`."""
@@ -237,10 +257,10 @@ class CorrelatedEquations(NormalEquations):
         self.gram = self.gram - flat.T @ flat
         self.rhs = self.rhs - self._response.ravel() @ flat
 
-    def scores(self, theta: Array) -> Array:
+    def scores(self, theta: Array, left: Array | None = None) -> Array:
         """Each subject's bᵢ - Gᵢ θ."""
         shared = self._response - self._cross @ theta
-        return super().scores(theta) - np.einsum("nr,nrk->nk", shared, self._cross)
+        return super().scores(theta, left) - np.einsum("nr,nrk->nk", shared, self._cross)
 
     def for_noise(self) -> NormalEquations:
         """Under the model, each Gᵢ is the covariance of bᵢ."""
@@ -305,6 +325,6 @@ class ShiftedEquations(NormalEquations):
         self.shift_total = self._shift.sum(axis=0)
         self.rhs = self.rhs + self.shift_total
 
-    def scores(self, theta: Array) -> Array:
+    def scores(self, theta: Array, left: Array | None = None) -> Array:
         """Each subject's bᵢ - Gᵢ θ."""
-        return super().scores(theta) + self._shift
+        return super().scores(theta, left) + self._shift

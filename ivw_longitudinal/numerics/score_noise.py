@@ -21,10 +21,10 @@ def precision_of(covariance: Array) -> Array:
     return np.linalg.inv(scaled) / np.outer(scale, scale)
 
 
-def _variance_over_time(equations: NormalEquations, theta: Array) -> Array:
+def _variance_over_time(equations: NormalEquations, left: Array) -> Array:
     """Each row's variance relative to the usual one; 1 unless it clearly changes with time."""
     time, used = equations.rows.time, equations.noise > 0
-    squares = (equations.value - equations.weight * equations.fitted(theta))[used] ** 2
+    squares = left[used] ** 2
     squares /= np.maximum(equations.noise[used], 1e-300)
     if equations.known_variance or not squares.any():
         return np.ones(len(time))
@@ -39,21 +39,22 @@ def _variance_over_time(equations: NormalEquations, theta: Array) -> Array:
     return np.exp(np.interp(time, middle, logs) * max(0, 1 - chance / max(logs @ logs, 1e-12)))
 
 
-def score_covariance(equations: NormalEquations, theta: Array, bulk: float) -> tuple[Array, Array]:
+def score_covariance(
+    equations: NormalEquations, theta: Array, left: Array, bulk: float
+) -> tuple[Array, Array]:
     """The mixture of independent noise and subjects' own curves that best fits the scores.
 
     Also gives the first of those parts alone.
     """
-    scores, parts = equations.scores(theta), [equations.gram]
+    scores, parts = equations.scores(theta, left), [equations.gram]
     observed = scores.T @ scores
     if equations.independent:
-        variance, low = _variance_over_time(equations, theta), equations.rows.space.span[0]
+        variance, low = _variance_over_time(equations, left), equations.rows.space.span[0]
         parts.insert(0, equations.noise_gram(variance))
         angle = np.pi * np.minimum((equations.rows.time - low) / (bulk - low), 1)
         level, wave = equations.weight * np.sqrt(variance), np.cos(angle)
-        for shape in (1, wave, 2 * wave**2 - 1):  # cos(k × angle)
-            shared = equations.project(level * shape)
-            parts.append(shared.T @ shared)
+        shapes = level, level * wave, level * (2 * wave**2 - 1)  # cos(k × angle)
+        parts.extend(equations.projected_squares(shapes))
     stack, sizes = np.array(parts), np.eye(len(parts))[0]
     floor = 0.0
     for round_ in range(3):

@@ -122,7 +122,7 @@ class Penalties:
         equations, (flat, rhs) = self.equations, self._about_smoothest()
         used = equations.weight > 0
         count = int(used.sum())
-        residual = (equations.value - equations.weight * equations.fitted(flat))[used]
+        residual = equations.left(flat)[used]
         total = max(float(residual @ (residual / equations.weight[used])), 1e-300)
 
         def criterion(strength: Array) -> tuple[float, Array]:

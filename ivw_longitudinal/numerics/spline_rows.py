@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -13,20 +13,34 @@ from .solves import runs_of, subject_blocks, subject_offsets
 from .splines import SplineSpace
 
 BLOCK_CELLS = 1_000_000
+_NARROW = 6  # columns
 
 
 def pair_products(left: Array, right: Array) -> Array:
     """The products of their columns, in the order of the upper triangle."""
     size = left.shape[1]
-    if size > 6:
+    if size > _NARROW:
         first, second = np.triu_indices(size)
         return left.take(first, axis=1) * right.take(second, axis=1)
-    products = np.empty((len(left), size * (size + 1) // 2))
-    # NumPy is slow along a short last axis, so go by columns, in pieces that stay in the cache.
-    for start in range(0, len(left), 6000):
-        rows, pairs = slice(start, start + 6000), combinations_with_replacement(range(size), 2)
-        for column, (i, j) in zip(products[rows].T, pairs, strict=True):
-            np.multiply(left[rows, i], right[rows, j], out=column)
+    return _products([(left[:, i], right[:, j]) for i in range(size) for j in range(i, size)])
+
+
+def outer_rows(factors: Sequence[Array], x: Array) -> Array:
+    """Each factor times the columns of x, side by side."""
+    if x.shape[1] > _NARROW:
+        return (np.column_stack(factors)[:, :, None] * x[:, None]).reshape(
+            len(x), len(factors) * x.shape[1]
+        )
+    return _products([(factor, column) for factor in factors for column in x.T])
+
+
+def _products(pairs: list[tuple[Array, Array]]) -> Array:
+    """NumPy is slow along a short last axis, so go by columns, in pieces that stay in the cache."""
+    products = np.empty((len(pairs[0][0]), len(pairs)))
+    for start in range(0, len(products), 6000):
+        rows = slice(start, start + 6000)
+        for column, (left, right) in zip(products[rows].T, pairs, strict=True):
+            np.multiply(left[rows], right[rows], out=column)
     return products
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import factorial
 
 import numpy as np
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, PPoly
 from scipy.sparse import csr_array
 
 from . import Array
@@ -59,6 +60,17 @@ class SplineSpace:
     def dense(self, times: Array) -> Array:
         """The basis at the times, (time, basis)."""
         return self.sparse(times).toarray()
+
+    def combine(self, coefficients: Array, x: Array, times: Array) -> Array:
+        """Σ x × spline(time) for each row, given coefficients (basis, column of x)."""
+        spline, edges = BSpline(self._knots, coefficients, self.order - 1), self._unit(self.breaks)
+        # As polynomials piece by piece, they cost half as much at each time.
+        taylor = [spline(edges[:-1], nu=k) / factorial(k) for k in range(self.order)]
+        pieces, total = PPoly(np.array(taylor[::-1]), edges), np.empty(len(times))
+        for start in range(0, len(times), 16384):
+            rows = slice(start, start + 16384)
+            total[rows] = np.einsum("nd,nd->n", x[rows], pieces(self._unit(times[rows])))
+        return total
 
     def quadrature(self, low: float, high: float) -> tuple[Array, Array]:
         """Nodes and weights that integrate products of two splines over [low, high] exactly."""

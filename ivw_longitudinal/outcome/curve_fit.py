@@ -212,7 +212,7 @@ class CurveFitter:
             return expand(solution.theta + solution.leave_out(unit))
 
         def weight_slopes(changes: Array) -> Array:
-            left = equations.value - equations.weight * equations.fitted(solution.theta)
+            left = equations.left(solution.theta)
             pulls = [equations.project_all(left * column) for column in changes.T]
             return expand(np.reshape(pulls, (-1, equations.size)) @ solution.gain.T)
 

@@ -8,6 +8,7 @@ import xarray as xr
 from ..data.booking import too_regular
 from ..data.visit_data import VisitData
 from ..errors import warn
+from ..formulas.design import Design
 from ..links import as_link, inverse_of
 from ..numerics import Array
 from ..numerics.inference import as_normal, effective_size
@@ -52,6 +53,23 @@ def _earlier_visits(weight: Array, rows: Array, data: VisitData) -> tuple[Array,
     return running[last] - running[first][subject], rate[stop] - rate[start][subject]
 
 
+def _partial_out(values: list[Array], design: Design, weight: Array) -> None:
+    """Take from each, in place, its regression on the terms and a quadratic in time."""
+    u = (design.time - design.time.mean()) / design.time.std()
+    given = [*design.x.T, np.broadcast_to(1.0, len(u)), u, u * u]
+    size = np.array([max(column.max(), -column.min()) for column in given])
+    # By pieces: at millions of rows, fresh memory costs more than the sums.
+    pieces, sums = [slice(k, k + 16384) for k in range(0, len(u), 16384)], np.zeros(1)
+    for rows in pieces:
+        both = np.array([column[rows] for column in given + values])
+        sums = sums + (both[: len(given)] * weight[rows]) @ both.T
+    gram, cross = np.hsplit(sums / size[:, None], [len(given)])
+    coef = np.linalg.lstsq(gram / size, cross, 1e-12)[0].T / size
+    for rows in pieces:
+        for column, part in zip(values, coef @ [c[rows] for c in given], strict=True):
+            column[rows] -= part
+
+
 def _caveat(booked: str, unseen: str) -> str:
     if booked:
         return f" But {booked}, and a few booked visits each can give this sign by themselves."
@@ -89,14 +107,9 @@ def check_excess(result: Weighted, data: VisitData) -> xr.Dataset | None:
     mean = inverse_of(fit.link)(fit._predicted + design.offset)
     # A short past says little, so it is shrunk.
     total = expected + np.average(expected, weights=weight) / 2
-    u = (design.time - design.time.mean()) / design.time.std()
-    given = np.array([*design.x.T, np.ones(len(u)), u, u * u])
-    given /= abs(given).max(axis=1, keepdims=True)
-    both, weighted = np.array([design.y - mean, (seen - expected) / total]), given * weight
-    residual, excess = (
-        both - np.linalg.lstsq(weighted @ given.T, weighted @ both.T, 1e-12)[0].T @ given
-    )
-    spread = np.sqrt(np.average(residual**2, weights=weight))
+    residual, excess = design.y - mean, (seen - expected) / total
+    _partial_out([residual, excess], design, weight)
+    spread = np.sqrt(np.einsum("n,n,n", residual, residual, weight) / weight.sum())
     if not spread > 1e-9 * abs(design.y).max():
         return None
     pulls = np.bincount(unit, weight * residual * excess) / (weight @ (expected / total) * spread)

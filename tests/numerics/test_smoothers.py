@@ -44,3 +44,12 @@ def test_bands_and_tests_match_simulation():
     critical = curves[np.argsort((z**2).mean(axis=1))[19_000]]
     assert quadratic_test(critical, factor)[1] == pytest.approx(0.05, abs=0.008)
     assert quadratic_test(np.array([2.0]), np.eye(1))[1] == pytest.approx(2 * stats.norm.sf(2))
+
+
+@pytest.mark.parametrize("order", [1, 2, 4, 6])
+def test_combining_by_pieces_is_the_basis_times_the_coefficients(order):
+    rng, space = np.random.default_rng(0), SplineSpace(SPACE.breaks, order)
+    times = np.append(space.breaks, rng.uniform(1, 13, 20_000))
+    coefficients, x = rng.normal(size=(space.size, 3)), rng.normal(size=(len(times), 3))
+    expected = (space.dense(times) @ coefficients * x).sum(axis=1)
+    assert_allclose(space.combine(coefficients, x, times), expected, atol=1e-11)
