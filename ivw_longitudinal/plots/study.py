@@ -53,6 +53,8 @@ def plot_study(
             goal = xr.full_like(one["truth"], 100 * study.attrs["ci_prob"])
         half = normal_quantile(ci_prob) * se
         curves = xr.Dataset({"estimate": centre, "lower": centre - half, "upper": centre + half})
+        if kind == "coverage":
+            curves = curves.clip(0, 100)
         for k, model in enumerate(study["model"].values.tolist()):
             handles[model] = draw_curve(panel, curves.sel(model=model), 0.12, **style(k))
         handles["truth" if kind == "estimate" else "nominal"] = panel.plot(

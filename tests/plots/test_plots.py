@@ -56,3 +56,11 @@ def test_ratios_get_a_log_axis_and_the_thin_tail_is_left_off(pbc, pbc_fit):
     whole = ivw.plot_coefficients(pbc_fit, coords={"time": slice(None)})[0]
     assert whole.lines[-1].get_xdata().max() == pbc_fit.span[1]
     assert len(ivw.plot_functional_form(pbc_fit)) == 2
+
+
+def test_bands_of_coverage_stay_within_0_and_100(sources):
+    study = sources["plot_study"].copy(deep=True)
+    study["pointwise_coverage"][:] = study["pointwise_coverage_se"][:] = 0.5
+    axes = ivw.plot_study(study, kind="coverage")
+    heights = [y for ax in axes for _, y in ax.collections[0].get_paths()[0].vertices]
+    assert (min(heights), max(heights)) == (0, 100)
