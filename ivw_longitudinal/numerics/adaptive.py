@@ -116,6 +116,7 @@ class AdaptiveSolution(Solution):
     """The estimate under a smoother. Its methods hold the smoother fixed."""
 
     tolerance = 1e-4
+    dear_solves = True
 
     def __init__(self, equations: NormalEquations, smoother: Smoother):
         self.smoother, prior = smoother, smoother.prior

@@ -27,6 +27,7 @@ class Solution(ABC):
     """
 
     tolerance = 1e-11
+    dear_solves = False  # whether they cost more than a short series, as unsymmetric ones do
 
     def __init__(self, equations: NormalEquations, gain: Array, theta: Array):
         self.equations, self.gain, self.theta = equations, gain, theta
@@ -100,16 +101,23 @@ class Solution(ABC):
         """Single precision halves the cost of many draws. Those near singular are done again."""
         equations, (packed, score) = self.equations, self._sums(multipliers, single)
         change, frail = np.empty_like(score), np.zeros(len(score), dtype=bool)
+        series = single and self.dear_solves
         for part, grams in equations.unpacked(packed):
             if single:
                 frail[part] = self._singular(grams - _SLIVER * equations.gram)
-            change[part] = (self._by_series if single else self._solve)(grams, score[part])
+            if series:
+                change[part], slow = self._by_series(grams, score[part])
+                if slow.any():
+                    change[part][slow] = self._solve(grams[slow], score[part][slow])
+                series = slow.mean() < 0.25
+            else:
+                change[part] = self._solve(grams, score[part])
         if frail.any():
             change[frail] = self._changes(multipliers[frail], single=False)
         return change
 
-    def _by_series(self, grams: Array, scores: Array) -> Array:
-        """As `_solve`, to single precision. With many subjects a draw moves Σ Gᵢ only a little."""
+    def _by_series(self, grams: Array, scores: Array) -> tuple[Array, Array]:
+        """As `_solve`, to single precision, for sums near Σ Gᵢ; and which were too far."""
         moved, step = grams - self.equations.gram, scores @ self.gain.T
         change, small = step.copy(), 1e-6 * abs(step).max(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -117,9 +125,8 @@ class Solution(ABC):
                 step = -(moved @ step[..., None])[..., 0] @ self.gain.T
                 change += step
                 if not (slow := ~(abs(step) <= small).all(axis=1)).any():
-                    return change
-        change[slow] = self._solve(grams[slow], scores[slow])
-        return change
+                    break
+        return change, slow
 
     def _sums(self, multipliers: Array, single: bool) -> tuple[Array, Array]:
         """Each draw's packed Σ mᵢ Gᵢ, and the change in its score."""

@@ -69,7 +69,8 @@ class SplineSpace:
         pieces, total = PPoly(np.array(taylor[::-1]), edges), np.empty(len(times))
         for start in range(0, len(times), 16384):
             rows = slice(start, start + 16384)
-            total[rows] = np.einsum("nd,nd->n", x[rows], pieces(self._unit(times[rows])))
+            values = pieces(np.asarray_chkfinite(self._unit(times[rows])))
+            total[rows] = np.einsum("nd,nd->n", x[rows], values)
         return total
 
     def quadrature(self, low: float, high: float) -> tuple[Array, Array]:

@@ -57,14 +57,15 @@ def _partial_out(values: list[Array], design: Design, weight: Array) -> None:
     """Take from each, in place, its regression on the terms and a quadratic in time."""
     u = (design.time - design.time.mean()) / design.time.std()
     given = [*design.x.T, np.broadcast_to(1.0, len(u)), u, u * u]
-    size = np.array([max(column.max(), -column.min()) for column in given])
+    size = np.array([max(column.max(), -column.min()) for column in given])[:, None]
     # By pieces: at millions of rows, fresh memory costs more than the sums.
     pieces, sums = [slice(k, k + 16384) for k in range(0, len(u), 16384)], np.zeros(1)
     for rows in pieces:
         both = np.array([column[rows] for column in given + values])
+        both[: len(given)] /= size
         sums = sums + (both[: len(given)] * weight[rows]) @ both.T
-    gram, cross = np.hsplit(sums / size[:, None], [len(given)])
-    coef = np.linalg.lstsq(gram / size, cross, 1e-12)[0].T / size
+    gram, cross = np.hsplit(sums, [len(given)])
+    coef = (np.linalg.lstsq(gram, cross, 1e-12)[0] / size).T
     for rows in pieces:
         for column, part in zip(values, coef @ [c[rows] for c in given], strict=True):
             column[rows] -= part

@@ -153,10 +153,9 @@ def test_single_precision_changes_no_draw_and_hides_no_singular_one(smoothing, m
     assert_allclose(single, double, atol=1e-4)
 
 
-@pytest.mark.parametrize("smoothing", ["auto", 1e-3])
 @pytest.mark.parametrize("spread", [0.1, 3])  # the series converges at once; and not at all
-def test_many_draws_by_a_series_are_those_by_solving(smoothing, spread, monkeypatch):
-    outcome = ivw.VaryingCoefficient("y ~ x", smoothing=smoothing)
+def test_many_draws_by_a_series_are_those_by_solving(spread, monkeypatch):
+    outcome = ivw.VaryingCoefficient("y ~ x")
     fit = outcome.fit(data_of(frame_of(sites=4, n=600)), None)[0]
     multipliers = np.random.default_rng(0).lognormal(0, spread, (20, 600))
     solved = fit.refit(multipliers)
