@@ -6,6 +6,7 @@ with precision S, the estimate solves G Σ⁻¹ (b - G θ) = S θ.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ _SWEEPS = 2
 # The allowance for bias: this multiple of a pilot's squared bias, where that is clear of its noise.
 _ALLOWANCE, _CLEAR = 6.0, 4.0
 _NEAR = 0.06  # the share of the coefficients over which it is averaged
+_STRAY = 2.0  # first-order steps
 
 
 @dataclass(frozen=True)
@@ -49,16 +51,16 @@ class Prior:
 
 @dataclass(frozen=True)
 class Smoother:
-    """The prior, a rougher one for a pilot, the working covariance Σ, and G Σ⁻¹.
+    """The prior, a rougher one for a pilot, the working covariance Σ, and the G it was found for.
 
-    `plain_mixing` is that last, were the rows independent.
+    `inverses` are Σ⁻¹, and what it would be were the rows independent.
     """
 
     prior: Prior
     pilot: Prior
     noise: Array
-    mixing: Array
-    plain_mixing: Array
+    gram: Array
+    inverses: tuple[Array, Array]
 
 
 def _first_fit(equations: NormalEquations, polynomial: Array) -> tuple[Array, Array]:
@@ -88,7 +90,8 @@ def choose_smoother(
     """Average over each term's priors, given what the others' leave uncertain."""
     family = CurvaturePriors(equations.rows.space, derivative, bulk)
     noise, plain = score_covariance(equations, *_first_fit(equations, family.polynomial), bulk)
-    mixing, varying = equations.gram @ precision_of(noise), np.flatnonzero(equations.varying)
+    inverses = precision_of(noise), precision_of(plain)
+    mixing, varying = equations.gram @ inverses[0], np.flatnonzero(equations.varying)
     precision, pull = mixing @ equations.gram, mixing @ equations.rhs
     free = [
         family.polynomial[:, int(zero) :] if varies else np.ones((1, 1))
@@ -109,7 +112,7 @@ def choose_smoother(
             felt = pull[own] - across[own] @ mean + back @ mean[mine]
             roots[j], rougher[j] = family.average((left + left.T) / 2, felt, free[j])
     priors = Prior.of(free, roots), Prior.of(free, rougher)
-    return Smoother(*priors, noise, mixing, equations.gram @ precision_of(plain))
+    return Smoother(*priors, noise, equations.gram, inverses)
 
 
 class AdaptiveSolution(Solution):
@@ -120,20 +123,25 @@ class AdaptiveSolution(Solution):
 
     def __init__(self, equations: NormalEquations, smoother: Smoother):
         self.smoother, prior = smoother, smoother.prior
-        self._mixing = smoother.mixing
+        self._mixing = smoother.gram @ smoother.inverses[0]
         self._precision = self._mixing @ equations.gram
-        through = prior.columns @ prior.covariance(self._precision)
-        gain = through @ (prior.columns.T @ self._mixing)
-        # Were θ = columns × u, the estimate would miss it by this times u.
-        self._bias = -through * prior.penalised
         self._free = prior.columns[:, ~prior.penalised]
+        gain, through, self._rest = self._gain_for(equations.gram, smoother.gram)
+        # Were θ = columns × u, the estimate would miss it by this times u.
+        self._bias = self._rest @ (-through * prior.penalised)
+        super().__init__(equations, gain, gain @ equations.rhs)
+
+    def _gain_for(self, gram: Array, mixed_by: Array) -> tuple[Array, Array, Array]:
+        """The gain, the covariance of θ with u, and the matrix that takes out the free lines."""
+        prior, (inverse, plain) = self.smoother.prior, self.smoother.inverses
+        mixing = mixed_by @ inverse
+        through = prior.columns @ prior.covariance(mixing @ gram)
         # The free lines are fitted as if rows were independent. The whole of Σ⁻¹ plays down heavy
         # subjects and carries leavers forward, which would undo weights and change the estimand.
-        across = self._free.T @ smoother.plain_mixing
-        lines = self._free @ np.linalg.solve(across @ equations.gram @ self._free, across)
-        self._rest = np.eye(len(gain)) - lines @ equations.gram
-        gain, self._bias = self._rest @ gain + lines, self._rest @ self._bias
-        super().__init__(equations, gain, gain @ equations.rhs)
+        across = self._free.T @ (mixed_by @ plain)
+        lines = self._free @ np.linalg.solve(across @ gram @ self._free, across)
+        rest = np.eye(len(gram)) - lines @ gram
+        return rest @ (through @ (prior.columns.T @ mixing)) + lines, through, rest
 
     def _singular(self, grams: Array) -> Array:
         # Only what the prior leaves free can become singular.
@@ -150,6 +158,19 @@ class AdaptiveSolution(Solution):
         change[solved] = np.linalg.solve(matrices, (scores[solved] @ self.gain.T)[..., None])[
             ..., 0
         ]
+        return change
+
+    def _draw(self, grams: Array, scores: Array) -> Array:
+        """Solve; a draw that strays far from its first-order step gets its own G Σ⁻¹.
+
+        With that held fixed the system is unsymmetric, and may pass through singularity where a
+        draw loses a thin tail. With the draw's own it is positive definite.
+        """
+        change, linear = self._solve(grams.copy(), scores), scores @ self.gain.T
+        stray, size = (np.sum(v @ self.equations.gram * v, 1) for v in (change - linear, linear))
+        for k in np.flatnonzero(stray > _STRAY**2 * size):
+            with suppress(np.linalg.LinAlgError):
+                change[k] = self._gain_for(grams[k], grams[k])[0] @ scores[k]
         return change
 
     def bias_covariance(self) -> Array:

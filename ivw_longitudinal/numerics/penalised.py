@@ -36,6 +36,10 @@ class Solution(ABC):
     def _solve(self, grams: Array, scores: Array) -> Array:
         """The changes for other sums of Gᵢ (overwritten) and score changes; NaN where singular."""
 
+    def _draw(self, grams: Array, scores: Array) -> Array:
+        """The same for draws, which may lose half the subjects at once."""
+        return self._solve(grams, scores)
+
     def _singular(self, grams: Array) -> Array:
         """Whether each of other sums of Gᵢ, which may be overwritten, has no solution."""
         return np.isnan(self._solve(grams, np.zeros(grams.shape[:2]))[:, 0])
@@ -89,7 +93,7 @@ class Solution(ABC):
         return change
 
     def reweighted(self, multipliers: Array) -> Array:
-        """The exact change under each row of subject multipliers; NaN where it is singular."""
+        """The change under each row of subject multipliers; NaN where it is singular."""
         equations = self.equations
         inflation = abs(self.gain.diagonal() * equations.gram.diagonal()).max()
         single = multipliers.size > _MANY and inflation * _SLIVER < 1
@@ -108,10 +112,10 @@ class Solution(ABC):
             if series:
                 change[part], slow = self._by_series(grams, score[part])
                 if slow.any():
-                    change[part][slow] = self._solve(grams[slow], score[part][slow])
+                    change[part][slow] = self._draw(grams[slow], score[part][slow])
                 series = slow.mean() < 0.25
             else:
-                change[part] = self._solve(grams, score[part])
+                change[part] = self._draw(grams, score[part])
         if frail.any():
             change[frail] = self._changes(multipliers[frail], single=False)
         return change

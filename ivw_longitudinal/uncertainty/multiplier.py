@@ -19,7 +19,8 @@ class MultiplierBootstrap:
     """Refit the curves with each subject's weights multiplied by a random number.
 
     The visit weights and the penalties are held fixed. For a family other than the Gaussian,
-    each draw is one Newton step from the estimate.
+    each draw is one Newton step from the estimate. Under ``smoothing="auto"``, a draw that strays
+    far from its first-order step, as when it loses a thin tail, is smoothed for its own visits.
 
     Parameters
     ----------
