@@ -67,6 +67,7 @@ class SplineSpace:
         # As polynomials piece by piece, they cost half as much at each time.
         taylor = [spline(edges[:-1], nu=k) / factorial(k) for k in range(self.order)]
         pieces, total = PPoly(np.array(taylor[::-1]), edges), np.empty(len(times))
+        x = np.broadcast_to(x, (len(times), coefficients.shape[1]))
         for start in range(0, len(times), 16384):
             rows = slice(start, start + 16384)
             values = pieces(np.asarray_chkfinite(self._unit(times[rows])))

@@ -53,5 +53,7 @@ def test_combining_by_pieces_is_the_basis_times_the_coefficients(order):
     coefficients, x = rng.normal(size=(space.size, 3)), rng.normal(size=(len(times), 3))
     expected = (space.dense(times) @ coefficients * x).sum(axis=1)
     assert_allclose(space.combine(coefficients, x, times), expected, atol=1e-11)
+    expected = space.dense(times) @ coefficients @ x[0]
+    assert_allclose(space.combine(coefficients, x[:1], times), expected, atol=1e-11)
     with pytest.raises(ValueError, match="NaN"):
         space.combine(coefficients, x[:1], np.array([np.nan]))
