@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from . import Array
+from .solves import row_pieces
 
-_PIECE = 16384  # rows at a time, so that the work stays in the processor's cache
 MOST_HELD = 2**24  # values
 
 
@@ -50,7 +50,7 @@ class Columns:
         """The means and standard deviations, under shares of the rows that add up to one."""
         mean = self @ share
         centred, variance = self.rescaled(mean, 1.0), np.zeros(len(self))
-        for rows in self._pieces():
+        for rows in row_pieces(self.count):
             variance += centred[:, rows] ** 2 @ share[rows]
         return mean, np.sqrt(variance)
 
@@ -60,16 +60,13 @@ class Columns:
         values *= 1 / self.scale[j]
         return values
 
-    def _pieces(self) -> list[slice]:
-        return [slice(start, start + _PIECE) for start in range(0, self.count, _PIECE)]
-
     def __len__(self) -> int:
         return len(self.makers)
 
     def __iter__(self) -> Iterator[Array]:
         for j in range(len(self)):
             column = np.empty(self.count)
-            for rows in self._pieces():
+            for rows in row_pieces(self.count):
                 self.piece(j, rows, column[rows])
             yield column
 
@@ -81,10 +78,10 @@ class Columns:
         return values
 
     def __matmul__(self, per_row: Array) -> Array:
-        return np.sum([self[:, rows] @ per_row[rows] for rows in self._pieces()], axis=0)
+        return np.sum([self[:, rows] @ per_row[rows] for rows in row_pieces(self.count)], axis=0)
 
     def __rmatmul__(self, per_column: Array) -> Array:
         total = np.empty(self.count)
-        for rows in self._pieces():
+        for rows in row_pieces(self.count):
             total[rows] = per_column @ self[:, rows]
         return total

@@ -247,7 +247,7 @@ class CorrelatedEquations(NormalEquations):
         self._cross = np.empty((rows.n_subjects, rank, self.size))
         for block in rows.blocks(rank * x.shape[1] + 8, rank * self.parameter_of.size):
             own = rows.rows(block)
-            columns = (functions[own, :, None] * x[own, None]).reshape(-1, rank * x.shape[1])
+            columns = outer_rows(list(functions[own].T), x[own])
             summed = rows.project(columns, block).transpose(0, 2, 1)
             summed = summed.reshape(len(summed), rank, -1)
             self._cross[block] = turned[block] @ self._merged(summed, axis=2)

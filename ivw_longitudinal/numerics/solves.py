@@ -12,6 +12,7 @@ from . import Array
 
 # A squared Cholesky pivot this small, relative to its diagonal entry, is rounding error.
 _ROUNDING = 1e-13
+_PIECE = 16384  # rows
 
 
 class SingularError(np.linalg.LinAlgError):
@@ -83,12 +84,17 @@ def subject_offsets(subject: Array, n_subjects: int) -> Array:
     return np.searchsorted(subject, np.arange(n_subjects + 1))
 
 
+def row_pieces(count: int) -> list[slice]:
+    """Cut rows into pieces whose work stays in the processor's cache."""
+    return [slice(start, start + _PIECE) for start in range(0, count, _PIECE)]
+
+
 def weighted_gram(columns: Array, weight: Array) -> Array:
-    """Weighted cross-products, in pieces that stay in the processor's cache."""
+    """Weighted cross-products, a piece at a time."""
     total = np.zeros((len(columns), len(columns)))
-    for start in range(0, len(weight), 16384):
-        piece = columns[:, start : start + 16384]
-        total += (piece * weight[start : start + 16384]) @ piece.T
+    for rows in row_pieces(len(weight)):
+        piece = columns[:, rows]
+        total += (piece * weight[rows]) @ piece.T
     return total
 
 

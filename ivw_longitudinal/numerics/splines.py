@@ -11,6 +11,7 @@ from scipy.interpolate import BSpline, PPoly
 from scipy.sparse import csr_array
 
 from . import Array
+from .solves import row_pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +69,7 @@ class SplineSpace:
         taylor = [spline(edges[:-1], nu=k) / factorial(k) for k in range(self.order)]
         pieces, total = PPoly(np.array(taylor[::-1]), edges), np.empty(len(times))
         x = np.broadcast_to(x, (len(times), coefficients.shape[1]))
-        for start in range(0, len(times), 16384):
-            rows = slice(start, start + 16384)
+        for rows in row_pieces(len(times)):
             values = pieces(np.asarray_chkfinite(self._unit(times[rows])))
             total[rows] = np.einsum("nd,nd->n", x[rows], values)
         return total

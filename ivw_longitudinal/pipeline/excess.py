@@ -12,6 +12,7 @@ from ..formulas.design import Design
 from ..links import as_link, inverse_of
 from ..numerics import Array
 from ..numerics.inference import as_normal, effective_size
+from ..numerics.solves import row_pieces
 from ..outcome.frailty_doubts import too_many_unseen
 from ..protocols import FittedOutcome
 from ..results.record import VISIT
@@ -59,7 +60,7 @@ def _partial_out(values: list[Array], design: Design, weight: Array) -> None:
     given = [*design.x.T, np.broadcast_to(1.0, len(u)), u, u * u]
     size = np.array([max(column.max(), -column.min()) for column in given])[:, None]
     # By pieces: at millions of rows, fresh memory costs more than the sums.
-    pieces, sums = [slice(k, k + 16384) for k in range(0, len(u), 16384)], np.zeros(1)
+    pieces, sums = row_pieces(len(u)), np.zeros(1)
     for rows in pieces:
         both = np.array([column[rows] for column in given + values])
         both[: len(given)] /= size
