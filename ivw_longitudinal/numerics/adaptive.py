@@ -166,11 +166,16 @@ class AdaptiveSolution(Solution):
         With that held fixed the system is unsymmetric, and may pass through singularity where a
         draw loses a thin tail. With the draw's own it is positive definite.
         """
+
+        def size(steps: Array) -> Array:
+            return np.sum(steps @ self.equations.gram * steps, axis=-1)
+
         change, linear = self._solve(grams.copy(), scores), scores @ self.gain.T
-        stray, size = (np.sum(v @ self.equations.gram * v, 1) for v in (change - linear, linear))
-        for k in np.flatnonzero(stray > _STRAY**2 * size):
+        for k in np.flatnonzero(size(change - linear) > _STRAY**2 * size(linear)):
             with suppress(np.linalg.LinAlgError):
-                change[k] = self._gain_for(grams[k], grams[k])[0] @ scores[k]
+                own = self._gain_for(grams[k], grams[k])[0] @ scores[k]
+                if size(own) < size(change[k]):  # no prior holds the free lines of a tiny cohort
+                    change[k] = own
         return change
 
     def bias_covariance(self) -> Array:

@@ -25,3 +25,20 @@ def test_draws_that_lose_a_thin_tail_do_not_swell_the_errors_before_it(seed):
         for method in (ivw.MultiplierBootstrap(400), ivw.Jackknife())
     )
     np.testing.assert_allclose(drawn, left_out, rtol=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::ivw_longitudinal.IVWWarning")
+def test_smoothing_a_draw_afresh_never_moves_it_further(monkeypatch):
+    fit = ivw.VaryingCoefficient("y ~ x").fit(long_tailed(0, n=40), None)[0]
+    design, curves = fit.design, fit.curves
+    multipliers = 2.0 * np.random.default_rng(0).integers(2, size=(1000, design.n_subjects))
+
+    def distances():
+        moves = fit.refit(multipliers) - curves.coefficients
+        at_visits = np.einsum("dkb,nb,nk->dn", moves, curves.space.dense(design.time), design.x)
+        return np.nan_to_num(np.linalg.norm(at_visits, axis=1))
+
+    afresh = distances()
+    monkeypatch.setattr("ivw_longitudinal.numerics.adaptive._STRAY", np.inf)
+    held = distances()
+    assert (afresh <= held * (1 + 1e-9)).all() and (afresh < held / 2).any()
