@@ -89,18 +89,12 @@ def test_heavy_libraries_load_on_use(code, unwanted):
     assert not unwanted & set(subprocess.check_output(command, text=True).split())
 
 
-@pytest.mark.parametrize("fate", ["return k", "raise MemoryError", "os._exit(1)"])
-def test_work_is_done_whatever_becomes_of_the_second_process(fate):
-    code = f"""
-import functools, os, time
-from ivw_longitudinal.cli.process import on_two_cores
-first = os.getpid()
-def work(k):
-    time.sleep(0.02)
-    if os.getpid() != first:
-        {fate}
-    return k
-print(on_two_cores([functools.partial(work, k) for k in range(6)]))
-"""
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert (result.stdout, result.stderr) == ("[0, 1, 2, 3, 4, 5]\n", "")
+def test_jobs_reach_the_subject_bootstrap_and_change_no_result(run, tmp_path):
+    tables = []
+    for jobs in ("1", "2"):
+        assert run("--uncertainty", "subject", "--draws", "6", "--jobs", jobs) == 0
+        assert (
+            f"n_jobs={jobs}" in ivw.load(tmp_path / "out/fit.nc").settings["model"]["uncertainty"]
+        )
+        tables.append((tmp_path / "out/coefficients.csv").read_text())
+    assert tables[0] == tables[1]

@@ -6,6 +6,7 @@ import argparse
 import io
 import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,7 +17,6 @@ from typing import Any, NamedTuple
 import ivw_longitudinal as ivw
 
 from .options import ESTIMATORS, READING, UNCERTAINTY, make_parser
-from .process import Each, Works, in_turn, load_matplotlib, on_two_cores, quick_start_and_exit
 
 _FLAGS = {"dayfirst": "--dayfirst or --no-dayfirst"}
 
@@ -48,7 +48,9 @@ def _model(options: argparse.Namespace) -> ivw.Model:
     if options.strata and not options.visits:
         raise ivw.ModelError("--strata needs --visits.")
     own = {} if options.family == "gaussian" else {"family": options.family}
-    draws = {} if options.draws is None else {"draws": options.draws}
+    method = {} if options.draws is None else {"draws": options.draws}
+    if options.uncertainty == "subject":
+        method["n_jobs"] = options.jobs
     basis = ivw.BSplines(options.n_basis, knots=options.knots)
     steps: list[Any] = [ivw.Stabilize()] if options.stabilize and options.visits else []
     if options.truncate is not None:
@@ -71,7 +73,7 @@ def _model(options: argparse.Namespace) -> ivw.Model:
         treatment=options.treatment,
         censoring=censoring,
         weights=steps,
-        uncertainty=getattr(ivw, UNCERTAINTY[options.uncertainty])(**draws),
+        uncertainty=getattr(ivw, UNCERTAINTY[options.uncertainty])(**method),
     )
 
 
@@ -101,24 +103,14 @@ def _read(options: argparse.Namespace, files: Sequence[Path]) -> ivw.VisitData:
     return ivw.read_visits(path, **reading)
 
 
-def _fit(options: argparse.Namespace, data: Callable[[], ivw.VisitData], each: Each) -> _Results:
+def _fit(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> _Results:
     from ..plots.coefficients import plot_coefficients
     from ..report.page import page
 
     fit = _model(options).fit(data(), options.seed, ci_prob=options.ci_prob)
-    tables = fit._record.tables
-
-    def summarise() -> str:
-        text = str(fit.summary())
-        load_matplotlib()  # as a work of its own it might fall to the helper, and be lost
-        return text
-
-    works: Works = [summarise, partial(tables.get, "unweighted")]
-    summary, unweighted = each(works)
-    tables.settle("unweighted", unweighted)
     parts = page(fit._record, not options.no_subjects)
     picture = next(part for part in parts if getattr(part, "plot", None) is plot_coefficients)
-    return _Results(fit, fit.tidy(), picture, parts, lambda: summary)
+    return _Results(fit, fit.tidy(), picture, parts, fit.summary)
 
 
 def _analyse(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> _Results:
@@ -135,30 +127,23 @@ def _analyse(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> 
     )
 
 
-def _run(options: argparse.Namespace, each: Each) -> None:
+def _run(options: argparse.Namespace) -> None:
     from ..files.writing import write_atomically, write_csv
     from ..parallel import stage
-    from ..report.pictures import Picture, as_html
+    from ..report.pictures import as_html
 
-    fitting = options.command == "fit"
-    work, kind = (partial(_fit, each=each), "coefficients") if fitting else (_analyse, "means")
+    work, kind = (_fit, "coefficients") if options.command == "fit" else (_analyse, "means")
     out = options.out.expanduser()
     files = [out / name for name in ("fit.nc", f"{kind}.csv", f"{kind}.png", "report.html")]
     with stage("Reading and fitting"):
         found = work(options, partial(_read, options, files))
-    out.mkdir(parents=True, exist_ok=True)
-    write_csv(files[1], found.table)
-    pictures = list(
-        dict.fromkeys(p for p in (found.picture, *found.page) if isinstance(p, Picture))
-    )
-    store = partial(found.fit.to_netcdf, files[0], subjects=not options.no_subjects)
     with stage("Writing the report"):
-        load_matplotlib()
-        _, summary, *images = each(
-            [store, lambda: str(found.summary()), *(p.png for p in pictures)]
-        )
-    write_atomically(files[2], images[0])
-    write_atomically(files[3], as_html(found.page, dict(zip(pictures, images, strict=True))))
+        summary, report = str(found.summary()), as_html(found.page)
+        out.mkdir(parents=True, exist_ok=True)
+        found.fit.to_netcdf(files[0], subjects=not options.no_subjects)
+        write_csv(files[1], found.table)
+        write_atomically(files[2], found.picture.png)
+        write_atomically(files[3], report)
     print(summary)
     print(f"Wrote {', '.join(file.name for file in files)} in {out}", flush=True)
 
@@ -176,23 +161,13 @@ def _explain(error: Exception) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
-    return _status(arguments, in_turn)
-
-
-def program() -> int:
-    """The same, in a process that does nothing else."""
-    with quick_start_and_exit():
-        return _status(None, on_two_cores)
-
-
-def _status(arguments: Sequence[str] | None, each: Each) -> int:
     options = make_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ivw.IVWWarning)  # the summary lists them
-            _run(options, each)
+            _run(options)
     except BrokenPipeError:  # the reader has left, and the files are written
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ivw.IVWError, OSError) as error:
@@ -201,3 +176,10 @@ def _status(arguments: Sequence[str] | None, each: Each) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def program() -> int:
+    """Run the command as a process of its own, which a signal to terminate ends in good order."""
+    # Left alone, the signal would leave the workers of --jobs and any half-written file behind.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    return main()

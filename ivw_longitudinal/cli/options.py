@@ -113,6 +113,7 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--smoothing", type=_number_or_text, default="auto", help="auto, cv, gcv or a number")
     add("--uncertainty", choices=UNCERTAINTY, default="jackknife", help="default: jackknife")
     add("--draws", type=int, metavar="N", help="for the multiplier or subject bootstrap")
+    add("--jobs", type=int, metavar="N", help="workers for the subject bootstrap, or -1 for all")
 
 
 def _add_analysis_options(parser: argparse.ArgumentParser) -> None:

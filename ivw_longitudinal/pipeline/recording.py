@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import platform
-import sys
 from collections.abc import Sequence
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -48,15 +49,19 @@ def cohort_of(data: VisitData) -> Cohort:
     )
 
 
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"ivw_longitudinal": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):  # a bundled application may keep no record
+            versions[name] = metadata.version(name)
+    return versions
+
+
 def settings_of(data: VisitData, model: dict[str, str], seed: int, ci_prob: float) -> Settings:
     """Describe the call."""
-    versions = {
-        "ivw_longitudinal": __version__,
-        "python": platform.python_version(),
-        **{name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules},
-    }
     given = {name: describe(value) for name, value in data.settings.items() if value is not None}
-    return Settings(given, model, seed, ci_prob, versions)
+    return Settings(given, model, seed, ci_prob, dict(_versions()))
 
 
 def parameters_of(

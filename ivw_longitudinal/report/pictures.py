@@ -1,10 +1,11 @@
-"""A page's pictures. They are drawn last, so that the work can be shared out."""
+"""A page's pictures. Each is drawn once, when it is first needed."""
 
 from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from html import escape
 from typing import Any
 
@@ -18,8 +19,9 @@ class Picture:
     def __init__(self, caption: str, plot: Callable[..., Any], *arguments: Any, **options: Any):
         self.caption, self.plot, self.arguments, self.options = caption, plot, arguments, options
 
+    @cached_property
     def png(self) -> bytes:
-        """Draw it without pyplot, so that no window opens and no figure is left behind."""
+        """The image, drawn without pyplot, so that no window opens and no figure is left behind."""
         from matplotlib.figure import Figure
 
         figure, buffer = Figure(), io.BytesIO()
@@ -32,13 +34,13 @@ class Picture:
 Part = str | Picture
 
 
-def as_html(parts: Sequence[Part], drawn: Mapping[Picture, bytes] | None = None) -> bytes:
-    """The page, with its pictures held in it. Those in `drawn` are not drawn again."""
+def as_html(parts: Sequence[Part]) -> bytes:
+    """The page, with its pictures held in it."""
 
     def html(part: Part) -> str:
         if isinstance(part, str):
             return part
-        image = base64.b64encode((drawn or {}).get(part) or part.png()).decode()
+        image = base64.b64encode(part.png).decode()
         return (
             f'<figure><img alt="{escape(part.caption)}" src="data:image/png;base64,{image}">'
             f"<figcaption>{escape(part.caption)}</figcaption></figure>"

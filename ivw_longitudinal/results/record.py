@@ -41,11 +41,6 @@ class Tables:
                 table = self._tables[name] = table()
         return table
 
-    def settle(self, name: str, table: xr.Dataset | None) -> None:
-        """Take a table that `get` has worked out in another process."""
-        if name in self._tables:
-            self._tables[name] = table
-
     def need(self, name: str, what: str) -> xr.Dataset:
         """A table that must be there."""
         table = self.get(name)
