@@ -128,7 +128,7 @@ def _analyse(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> 
 
 
 def _run(options: argparse.Namespace) -> None:
-    from ..files.writing import write_atomically, write_csv
+    from ..files.writing import write_atomically, write_csv, writing
     from ..parallel import stage
     from ..report.pictures import as_html
 
@@ -139,7 +139,8 @@ def _run(options: argparse.Namespace) -> None:
         found = work(options, partial(_read, options, files))
     with stage("Writing the report"):
         summary, report = str(found.summary()), as_html(found.page)
-        out.mkdir(parents=True, exist_ok=True)
+        with writing(out):
+            out.mkdir(parents=True, exist_ok=True)
         found.fit.to_netcdf(files[0], subjects=not options.no_subjects)
         write_csv(files[1], found.table)
         write_atomically(files[2], found.picture.png)

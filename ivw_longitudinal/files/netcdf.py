@@ -5,6 +5,7 @@ xarray's own writer spends some 15 ms on each variable, and a fit has over a hun
 
 from __future__ import annotations
 
+import io
 from collections.abc import Mapping
 from itertools import count
 from os import PathLike
@@ -12,6 +13,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from .writing import write_atomically
 
 # The marks by which netCDF knows a bare dimension, and a variable that only shares its name.
 _BARE = "This is a netCDF dimension but not a netCDF variable.{:10d}"
@@ -24,12 +27,14 @@ def write_groups(
     """Write Datasets of numbers, flags and text, whose attributes are numbers and text."""
     import h5py
 
-    numbers = count()
-    with h5py.File(path, "w", track_order=True) as file:
+    # In memory first, since HDF5 can crash the process after a write to disk has failed.
+    numbers, buffer = count(), io.BytesIO()
+    with h5py.File(buffer, "w", track_order=True) as file:
         _set_attrs(file, attrs)
         for name, dataset in groups.items():
             group = file.create_group(name, track_order=True)
             _fill(group, dataset, dict(zip(dataset.sizes, numbers, strict=False)))
+    write_atomically(path, buffer.getvalue())
 
 
 def _set_attrs(place: Any, attrs: Mapping[Any, Any]) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .source import Cells, Source
 from .text import NOT_UTF8
+from .writing import writing
 
 
 def read_stata(source: Source) -> Cells:
@@ -29,7 +30,8 @@ def read_with_readstat(kind: str, source: Source) -> Cells:
     given = {"encoding": source.encoding} if source.encoding and kind != "por" else {}
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "table")
-        copy.write_bytes(source.content)
+        with writing(copy):
+            copy.write_bytes(source.content)
         try:
             frame, meta = read(str(copy), **given)
         except (UnicodeDecodeError, pyreadstat.ReadstatError):

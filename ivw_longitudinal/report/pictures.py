@@ -46,4 +46,4 @@ def as_html(parts: Sequence[Part]) -> bytes:
             f"<figcaption>{escape(part.caption)}</figcaption></figure>"
         )
 
-    return "\n".join(map(html, parts)).encode()
+    return "\n".join(map(html, parts)).encode(errors="backslashreplace")

@@ -14,7 +14,7 @@ import xarray as xr
 
 from ..errors import StorageError
 from ..files.netcdf import write_groups
-from ..files.writing import replacing
+from ..files.writing import writing
 from . import version_1
 from .coefficients import at, draws_at
 from .compact import compact, expand
@@ -82,9 +82,9 @@ def to_tree(record: Record) -> xr.DataTree:
 
 def write(record: Record, path: str | PathLike[str]) -> None:
     """Store a record."""
-    attrs, groups = _contents(record, compacted=True)
-    with replacing(path) as temporary:
-        write_groups(temporary, attrs, groups)
+    record.tables.every()  # an error in working one out is no failure to write
+    with writing(path):
+        write_groups(path, *_contents(record, compacted=True))
 
 
 def read(path: str | PathLike[str]) -> Record:

@@ -12,7 +12,7 @@ from typing import Any
 from .._version import __version__
 from ..describe import all_settings, describe, given_settings
 from ..errors import StorageError
-from ..files.writing import write_atomically
+from ..files.writing import write_atomically, writing
 
 _KEY = "ivw_longitudinal study"
 # Release 0.1.0 named a study by every setting of every component. It had this many of each,
@@ -80,12 +80,14 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | PathLike[str] | None, plans: Plans, settings: dict[str, Any]):
-        self.path = None if path is None else Path(path).expanduser()
+        self.path: Path | None = None
         self.done: dict[tuple[str, int], Any] = {}
         self.version = __version__
-        if self.path is None:
+        if path is None:
             return
-        content = self.path.read_bytes() if self.path.is_file() else b""
+        with writing(path):
+            self.path = Path(path).expanduser()
+            content = self.path.read_bytes() if self.path.is_file() else b""
         with suppress(ValueError, LookupError, TypeError):  # then it is no study of ours
             self.version = json.loads(content.partition(b"\n")[0])[_KEY]["version"]
         study = {**settings, "plans": _name_plans(plans, self.version), "version": self.version}
@@ -109,5 +111,5 @@ class Checkpoint:
         """Record a finished replicate."""
         self.done[scenario, replicate] = result
         if self.path is not None:
-            with self.path.open("a", encoding="utf-8") as file:
+            with writing(self.path), self.path.open("a", encoding="utf-8") as file:
                 file.write(json.dumps([scenario, replicate, result]) + "\n")
