@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from .._version import __version__
 from ..data.visit_data import VisitData
-from ..describe import describe
+from ..describe import spell_out
 from ..formulas.columns import as_category
 from ..formulas.design import Design
 from ..formulas.history import late_entries
@@ -60,7 +60,7 @@ def _versions() -> dict[str, str]:
 
 def settings_of(data: VisitData, model: dict[str, str], seed: int, ci_prob: float) -> Settings:
     """Describe the call."""
-    given = {name: describe(value) for name, value in data.settings.items() if value is not None}
+    given = {name: spell_out(value) for name, value in data.settings.items() if value is not None}
     return Settings(given, model, seed, ci_prob, dict(_versions()))
 
 

@@ -13,6 +13,7 @@ from ..errors import without_ids
 from ..numerics.inference import effective_size
 from .agreement import check_fit
 from .checks import checks
+from .old_settings import shareable_slots
 from .record import Record, Tables
 from .support import counts_at, supported_span
 
@@ -67,9 +68,20 @@ def without_names(record: Record) -> Record:
     return replace(
         record,
         cohort=replace(cohort, notes=tuple(map(clean, cohort.notes)), left_out=left_out),
-        settings=replace(settings, data=data),
+        settings=replace(settings, data=data, model=shareable_slots(settings)),
         warnings=tuple(map(clean, record.warnings)),
     )
+
+
+def _with_scalar_attrs(table: xr.Dataset) -> xr.Dataset:
+    """A component's Dataset, without the lists and lookup tables among its attributes."""
+    table = table.copy()
+    parts: list[xr.Dataset | xr.Variable] = [table, *table.variables.values()]
+    for part in parts:
+        part.attrs = {
+            key: value for key, value in part.attrs.items() if value is None or np.isscalar(value)
+        }
+    return table
 
 
 def without_subjects(record: Record) -> Record:
@@ -80,6 +92,8 @@ def without_subjects(record: Record) -> Record:
     for name, table in record.tables.every().items():
         if not re.match(r"(subjects|weights|residuals|covariates|seen)(_|$)", name):
             tables[name] = table.drop_dims(set(table.dims) - _SAFE)
+        if re.fullmatch(r"(\w+_model|\w+_checks|step)(_\w+)?", name):
+            tables[name] = _with_scalar_attrs(tables[name])
     times = np.union1d(np.linspace(*record.cohort.span, 401), record.parameters.grid)
     counts = {name: ("time", values) for name, values in counts_at(record, times).items()}
     tables["counts"], tables["overview"] = xr.Dataset(counts, {"time": times}), overview(record)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .._version import __version__
-from ..describe import all_settings, describe, given_settings
+from ..describe import all_settings, given_settings, is_built_in, spell_out
 from ..errors import StorageError
 from ..files.writing import write_atomically, writing
 
@@ -44,7 +44,7 @@ Plans = Mapping[str, tuple[Any, Mapping[str, Any]]]
 
 def _first_settings(value: Any) -> dict[str, Any]:
     settings, given = all_settings(value), given_settings(value)
-    if not type(value).__module__.startswith("ivw_longitudinal."):
+    if not is_built_in(value):
         return settings
     first = list(settings)[: _FIRST_SETTINGS.get(type(value).__name__, 0)]
     return {name: _FIRST_DEFAULTS.get(name, settings[name]) for name in first} | given
@@ -56,14 +56,14 @@ def _name_plans(plans: Plans, version: Any) -> dict[str, Any]:
 
     def name(model: Any) -> str:
         if not first:
-            return describe(model, given_settings)
+            return spell_out(model, given_settings)
         slots = _first_settings(model).items()
-        lines = "".join(f"    {k}={describe(v, _first_settings)},\n" for k, v in slots)
+        lines = "".join(f"    {k}={spell_out(v, _first_settings)},\n" for k, v in slots)
         return f"Model(\n{lines})"
 
     return {
         key: [
-            describe(scenario, _first_settings if first else given_settings),
+            spell_out(scenario, _first_settings if first else given_settings),
             {label: name(model) for label, model in models.items()},
         ]
         for key, (scenario, models) in plans.items()

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
-from ..describe import describe
+from ..describe import spell_out
 from ..errors import IVWError, ModelError, warn
 from ..fit import Fit
 from ..model import Model
@@ -107,7 +107,7 @@ def run_study(
     store = Checkpoint(
         checkpoint,
         {name: (scenarios[name], plan) for name, plan in plans.items()},
-        {"seed": seed, "ci_prob": ci_prob, "fpca": describe(fpca)},
+        {"seed": seed, "ci_prob": ci_prob, "fpca": spell_out(fpca)},
     )
     todo = [
         (name, r) for name in scenarios for r in range(replicates) if (name, r) not in store.done
