@@ -113,7 +113,7 @@ class Solution(ABC):
                 change[part], slow = self._by_series(grams, score[part])
                 if slow.any():
                     change[part][slow] = self._draw(grams[slow], score[part][slow])
-                series = slow.mean() < 0.25
+                series = bool(slow.mean() < 0.25)
             else:
                 change[part] = self._draw(grams, score[part])
         if frail.any():

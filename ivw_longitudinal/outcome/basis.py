@@ -142,7 +142,7 @@ def drawn_breaks(interior: int, span: tuple[float, float], times: Array, bulk: f
         tail, high = [bulk + min((high - bulk) / 2, (bulk - low) / 2), high], bulk
     distinct, counts = np.unique(times[(times > low) & (times < high)], return_counts=True)
     points = np.concatenate([[low], distinct, [high]])
-    share = np.concatenate([[0], (np.cumsum(counts) - counts / 2) / max(counts.sum(), 1), [1]])
+    share = np.concatenate([[0], (np.cumsum(counts) - counts / 2) / max(int(counts.sum()), 1), [1]])
     levels = np.linspace(0, 2, interior + 2 - rich - len(tail))
     breaks = np.interp(levels, share + (points - low) / (high - low), points)
     breaks[-1] = high

@@ -225,7 +225,7 @@ class Scoring:
         reach, length, previous = 2 * (1 + eta.std()), 1.0, np.inf
         for _ in range(_ITERATIONS // 2):
             change = solution.equations.fitted(solution.theta) - eta
-            if (size := abs(change).max()) < 1e-7 * (1 + abs(eta).max()):
+            if (size := float(abs(change).max())) < 1e-7 * (1 + abs(eta).max()):
                 return self.fitter.under(solution.smoother, solution.equations)
             # There is no objective to descend, so steps are capped, and shortened if they grow.
             length /= 1 + (size > previous)

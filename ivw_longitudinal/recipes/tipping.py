@@ -81,7 +81,7 @@ def tipping_point(curves: xr.Dataset, term: str, value: float = 0.0) -> xr.Datas
             estimate, lower, upper = between(np.outer(_FINE, end)).T
             states = np.sign(estimate), 1 * (lower > 0) - 1 * (upper < 0)
             first = [np.min(_FINE[state != state[0]], initial=np.inf) for state in states]
-            rows[name] = [reach * first[0], reach * first[1], reach]
+            rows[name] = [reach * first[0], reach * first[1], float(reach)]
     if not rows:
         raise ModelError("phi is 0 throughout. Give sensitivity a range.")
     columns = zip(("estimate", "interval", "searched"), np.transpose([*rows.values()]), strict=True)
