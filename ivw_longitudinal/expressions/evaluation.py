@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
+from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from ..errors import IVWError, ModelError, listing
 from .coding import codes, spelled
+from .formulaic_internals import evaluate_with_state
 from .operators import arithmetic, as_number, choose, logic
 
 
@@ -74,11 +74,8 @@ def evaluate(
     What its transforms learn is kept in `state`, and used again if it is there already.
     """
     names = {**CALLABLE, **{alias: frame[alias] for alias in frame.columns}}
-    value = guarded(lambda: stateful_eval(code, names, None, state, None), text, aliases)
-    metadata = getattr(value, "__formulaic_metadata__", None)
-    value = value.__wrapped__ if metadata is not None else value
+    value, is_category = guarded(lambda: evaluate_with_state(code, names, state), text, aliases)
     if isinstance(value, dict) or np.ndim(value) > 1:
         raise ModelError(f"{text!r} gives several columns where one is needed.")
     series = pd.Series(value, index=frame.index)
-    is_category = metadata is not None and metadata.kind.value == "categorical"
     return series.astype("category") if is_category else series

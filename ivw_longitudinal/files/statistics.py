@@ -16,14 +16,17 @@ from .writing import writing
 def read_stata(source: Source) -> Cells:
     """A .dta file."""
     with pd.read_stata(io.BytesIO(source.content), iterator=True) as reader:
-        frame = reader.read(convert_categoricals=False)
+        frame, sets = reader.read(convert_categoricals=False), reader.value_labels()
         # pandas has no public way to say which set of labels belongs to which column.
-        sets, used = reader.value_labels(), zip(frame.columns, reader._lbllist, strict=True)
+        keys = getattr(reader, "_lbllist", None) if sets else [None] * frame.shape[1]
+        if keys is None:
+            return read_with_readstat("dta", source)
+        used = zip(frame.columns, keys, strict=True)
         return Cells(frame, labels={name: sets[key] for name, key in used if key in sets})
 
 
 def read_with_readstat(kind: str, source: Source) -> Cells:
-    """An SPSS or SAS file, of a kind that pyreadstat names."""
+    """An SPSS, SAS or Stata file, of a kind that pyreadstat names."""
     import pyreadstat
 
     read, notes = getattr(pyreadstat, f"read_{kind}"), []

@@ -11,13 +11,14 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic import SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from ..errors import DataError, ModelError, listing
 from ..expressions.dialect import QUOTED
 from ..expressions.evaluation import FUNCTIONS, evaluate, guarded
+from ..expressions.formulaic_internals import levels_of, set_levels
 from ..files.labels import Labels
 from ..validation import MAX_LEVELS, MAX_PARAMETERS, check_limit
 from .columns import as_category, as_numbers
@@ -193,11 +194,10 @@ class Terms:
         """The model matrix of a frame whose columns are the aliases."""
         if not self.labels:
             self._check_size(frame)
-        for code, (_, state) in self._spec.encoder_state.items():
-            if "categories" in state:
-                if code in frame:
-                    frame = frame.assign(**{code: as_category(frame[code].astype("category"))})
-                self._check_seen(code, frame, state["categories"])
+        for code, levels in levels_of(self._spec).items():
+            if code in frame:
+                frame = frame.assign(**{code: as_category(frame[code].astype("category"))})
+            self._check_seen(code, frame, levels)
         # formulaic takes its number of rows from the columns.
         frame = frame if len(frame.columns) else frame.assign(_=0)
         with warnings.catch_warnings():
@@ -262,7 +262,6 @@ class Terms:
 
     def to_dict(self) -> dict[str, Any]:
         """All that is needed to build the same matrix again, as JSON values."""
-        encoders = self._spec.encoder_state.items()
         used = [*self.rewriter.columns.values(), *self.response_columns]
         labels = (self.rewriter.labels or {}).items()
         return {
@@ -272,7 +271,7 @@ class Terms:
             "transforms": encode(self.state),
             "response": encode(self.response_state),
             "row_by_row": self.row_by_row,
-            "levels": {k: encode(v["categories"]) for k, (_, v) in encoders if "categories" in v},
+            "levels": {code: encode(levels) for code, levels in levels_of(self._spec).items()},
             "labels": self.labels,
             "value_labels": encode({k: astuple(v) for k, v in labels if k in used}),
         }
@@ -294,7 +293,6 @@ class Terms:
         )
         terms.recall(stored)
         for code, levels in stored["levels"].items():
-            state = {"categories": decode(levels)}
-            terms._spec.encoder_state[code] = (Factor.Kind.CATEGORICAL, state)
+            set_levels(terms._spec, code, decode(levels))
         terms.labels = stored["labels"]
         return terms

@@ -1,4 +1,6 @@
-"""Writes the synthetic cohort of make.R as an Excel 97 workbook. Needs xlwt."""
+"""Writes the synthetic cohort of make.R as an Excel 97 workbook, and odd cells. Needs xlwt."""
+
+from datetime import datetime, time
 
 import pandas as pd
 import xlwt
@@ -14,3 +16,16 @@ for k, name in enumerate(frame):
         elif name != "id" and not pd.isna(value):
             sheet.write(row, k, value, *[date] * (name == "seen"))
 book.save("visits.xls")
+
+book = xlwt.Workbook()
+book.dates_1904 = True
+book.add_sheet("empty")
+sheet = book.add_sheet("kinds")
+for k, name in enumerate(["id", "whole", "part", "flag", "text", "when", "clock", "far", "error"]):
+    sheet.write(0, k, name)
+for k, value in enumerate([7, 2.0, 2.5, True, "007"]):
+    sheet.write(1, k, value)
+for k, value in enumerate([datetime(2020, 2, 29, 13, 30), time(8, 15), 1e12], 5):
+    sheet.write(1, k, value, date)
+sheet.row(1).set_cell_error(8, "#DIV/0!")
+book.save("kinds.xls")
