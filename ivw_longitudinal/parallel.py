@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -61,6 +64,24 @@ def single_threaded() -> AbstractContextManager[Any]:
     cores. One thread is faster, and rounds the same way on every worker.
     """
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def workers_ending_with_caller() -> AbstractContextManager[Any]:
+    """Use local workers that end with this process. joblib's own outlive one that is killed."""
+    from joblib import parallel_config
+
+    if os.name != "posix":  # elsewhere a process cannot tell so simply that its parent has gone
+        return nullcontext()
+    return parallel_config("loky", initializer=_end_with, initargs=(os.getpid(),))
+
+
+def _end_with(parent: int) -> None:
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)  # sys.exit would end only this thread
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _run_task(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:

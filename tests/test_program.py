@@ -42,8 +42,9 @@ def wait_until(condition, seconds=60):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="Windows ends a process without a signal")
-def test_no_worker_outlives_a_terminated_command(tmp_path):
+@pytest.mark.skipif(sys.platform == "win32", reason="workers watch their parent only on POSIX")
+@pytest.mark.parametrize("ending", ["terminate", "kill"])
+def test_no_worker_outlives_the_command(tmp_path, ending):
     psutil = pytest.importorskip("psutil")
 
     def is_running(process):
@@ -60,8 +61,8 @@ def test_no_worker_outlives_a_terminated_command(tmp_path):
     try:
         assert wait_until(lambda: sum(c.cpu_times().user > 1 for c in command.children()) >= 2)
         workers = command.children(recursive=True)
-        command.terminate()
-        assert command.wait(30) == 143
+        getattr(command, ending)()
+        assert command.wait(30) < 0
         assert wait_until(lambda: not any(map(is_running, workers)), 10)
     finally:
         for process in filter(is_running, [*workers, command]):

@@ -6,7 +6,6 @@ import argparse
 import io
 import os
 import re
-import signal
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -162,7 +161,21 @@ def _explain(error: Exception) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
-    options = make_parser().parse_args(arguments)
+    return _status(make_parser().parse_args(arguments))
+
+
+def program() -> int:
+    """Run the command as a process of its own, whose workers end when it does."""
+    options = make_parser().parse_args()
+    if options.jobs is None:
+        return _status(options)
+    from ..parallel import workers_ending_with_caller
+
+    with workers_ending_with_caller():
+        return _status(options)
+
+
+def _status(options: argparse.Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -177,10 +190,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
-
-
-def program() -> int:
-    """Run the command as a process of its own, which a signal to terminate ends in good order."""
-    # Left alone, the signal would leave the workers of --jobs and any half-written file behind.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    return main()
