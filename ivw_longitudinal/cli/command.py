@@ -94,7 +94,7 @@ def _read(options: argparse.Namespace, files: Sequence[Path]) -> ivw.VisitData:
     options.subjects = options.subjects and located(options.subjects)
     options.events = options.events and [located(name) for name in options.events]
     for given in filter(None, (path, options.subjects, *(options.events or ()))):
-        if Path(given).expanduser().resolve() in [file.resolve() for file in files]:
+        if os.path.realpath(os.path.expanduser(given)) in map(os.path.realpath, files):
             raise ivw.StorageError(f"The results would replace {str(given)!r}. Change --out.")
     reading = {name: value for name in READING if (value := vars(options)[name]) is not None}
     if options.missing:
@@ -132,7 +132,10 @@ def _run(options: argparse.Namespace) -> None:
     from ..report.pictures import as_html
 
     work, kind = (_fit, "coefficients") if options.command == "fit" else (_analyse, "means")
-    out = options.out.expanduser()
+    with writing(options.out):
+        out = options.out.expanduser()
+        if out.is_file():
+            raise ivw.StorageError(f"Cannot write {str(out)!r}: it is a file. Give --out a folder.")
     files = [out / name for name in ("fit.nc", f"{kind}.csv", f"{kind}.png", "report.html")]
     with stage("Reading and fitting"):
         found = work(options, partial(_read, options, files))

@@ -64,6 +64,8 @@ def _copy_permissions(old: Path, new: Path) -> None:
     wanted = old.stat()
     with suppress(OSError):
         os.chown(new, -1, wanted.st_gid)
+    with suppress(OSError, AttributeError):  # any list that it took from its folder, on Linux
+        os.removexattr(new, "system.posix_acl_access")
     with suppress(OSError):
         if new.stat().st_gid == wanted.st_gid:
             shutil.copystat(old, new)

@@ -77,8 +77,10 @@ def test_a_result_that_the_format_cannot_hold(cohort, tmp_path, table):
     assert not os.listdir(tmp_path)
 
 
-def test_the_command_explains_a_folder_that_cannot_be_made(tmp_path, capsys):
-    (out := tmp_path / "out").touch()
+@pytest.mark.parametrize("name", ["file", "file/out"])
+def test_the_command_explains_a_folder_that_cannot_be_made(tmp_path, capsys, name):
+    (tmp_path / "file").touch()
+    out = tmp_path / name
     flags = ["--id", "id", "--time", "day", "--end", "futime", "--outcome", "bili ~ 1"]
     assert main(["fit", "pbcseq", *flags, "--out", str(out)]) == 1
     assert capsys.readouterr().err.startswith(f"ivw: error: Cannot write {str(out)!r}")
@@ -112,7 +114,7 @@ def test_the_owner_and_group_are_kept_or_the_group_is_shut_out(fit, tmp_path, mo
     assert mode(path) == 0o600
 
 
-def test_an_access_list_is_kept(fit, tmp_path):
+def test_an_access_list_is_kept_and_none_is_gained(fit, tmp_path):
     # Linux's form: the owner may write, user 1234 may read, and the group and others may not.
     entries = [(1, 6, -1), (2, 4, 1234), (4, 0, -1), (16, 4, -1), (32, 0, -1)]
     access = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
@@ -123,6 +125,10 @@ def test_an_access_list_is_kept(fit, tmp_path):
         pytest.skip("this file system has no access lists")
     fit.to_csv(path)
     assert os.getxattr(path, "system.posix_acl_access") == access
+    (plain := tmp_path / "plain.csv").touch(0o640)
+    os.setxattr(tmp_path, "system.posix_acl_default", access)
+    fit.to_csv(plain)
+    assert "system.posix_acl_access" not in os.listxattr(plain)
 
 
 @posix
