@@ -60,8 +60,9 @@ def describe(value: Any, choose: Chooser = all_settings, depth: int = 0) -> str:
         return text if _is_plain(item) and len(text := spell_out(item)) <= _LONGEST_TEXT else "..."
 
     if isinstance(value, partial):
-        keywords = (f"{name}={held(item)}" for name, item in value.keywords.items())
-        return f"partial({', '.join([*map(held, (value.func, *value.args)), *keywords])})"
+        named = [name for name in _parameters(value.func) if name in value.keywords]
+        keywords = (f"{name}={held(value.keywords[name])}" for name in named)
+        return f"partial({', '.join([held(value.func), *keywords])})"
     return _call(type(value), {name: held(item) for name, item in _arguments(value).items()})
 
 
@@ -87,8 +88,8 @@ def spell_out(value: Any, choose: Chooser = all_settings, depth: int = 0) -> str
 
 
 def _is_plain(value: Any) -> bool:
-    value = value.item() if isinstance(value, np.generic) else value
-    return value is None or type(value) in (bool, int, float, str)
+    is_numpys = isinstance(value, np.number | np.bool_ | np.str_)
+    return value is None or is_numpys or type(value) in (bool, int, float, str)
 
 
 def _is_component(value: Any) -> bool:
@@ -106,14 +107,17 @@ def _arguments(value: Any) -> dict[str, Any]:
 
     Its other attributes are what it has derived or learned, and so are no settings.
     """
-    try:
-        names = list(inspect.signature(type(value)).parameters)
-    except (TypeError, ValueError):  # a class that is not written in Python
-        return {}
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     hidden = {field.name for field in fields if not field.repr}
-    public = (name for name in names if name not in hidden and not name.startswith("_"))
+    public = (n for n in _parameters(type(value)) if n not in hidden and not n.startswith("_"))
     return {name: item for name in public if (item := _attribute(value, name)) is not _ABSENT}
+
+
+def _parameters(function: Any) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):  # it is not written in Python
+        return []
 
 
 def _attribute(value: Any, name: str) -> Any:

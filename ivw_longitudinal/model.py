@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import InitVar, dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .data.visit_data import VisitData
-from .describe import describe
+from .describe import describe, spell_out
 from .errors import DataError, ModelError
 from .fit import Fit
 from .layout import html_table
@@ -172,10 +172,11 @@ class Model:
         check_fraction("ci_prob", ci_prob)
         grid = np.linspace(*data.span, 101) if times is None else check_times(times, data.span)
         seed = resolve_seed(seed)
-        return Fit(run(self._stages(), self.uncertainty, data, grid, seed, ci_prob, self._slots()))
+        slots = self._slots(describe)
+        return Fit(run(self._stages(), self.uncertainty, data, grid, seed, ci_prob, slots))
 
-    def _slots(self) -> dict[str, str]:
-        return {slot.name: describe(getattr(self, slot.name)) for slot in dataclasses.fields(self)}
+    def _slots(self, as_text: Callable[[Any], str] = spell_out) -> dict[str, str]:
+        return {slot.name: as_text(getattr(self, slot.name)) for slot in dataclasses.fields(self)}
 
     def __repr__(self) -> str:
         return "Model(\n" + "".join(f"    {k}={v},\n" for k, v in self._slots().items()) + ")"

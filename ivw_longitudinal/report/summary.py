@@ -104,7 +104,9 @@ def weight_section(record: Record) -> dict[str, str]:
     tables = {f.name.capitalize(): record.tables.get(f"{f.name}_model") for f in record.factors}
     return {
         **{
-            k: t.attrs["counts"] for k, t in tables.items() if t is not None and "counts" in t.attrs
+            name: table.attrs["counts"]
+            for name, table in tables.items()
+            if table is not None and isinstance(table.attrs.get("counts"), str)
         },
         "Range": "{:.3g} to {:.3g}, median {:.3g}".format(*about["weights"]),
         "Effective size": f"{about['effective_size']:,.0f} of {record.cohort.visits:,} visits",

@@ -10,11 +10,13 @@ from .record import Settings
 _RELEASES = ("0.1.0", "0.2.0")
 # Their own components, which held no data.
 _BUILT_IN = {
-    *("VaryingCoefficient", "FunctionalMixed", "Augmented", "SharedFrailty"),
+    *("VaryingCoefficient", "FunctionalMixed", "Augmented", "SharedFrailty", "BSplines"),
     *("CoxIntensity", "AutoIntensity", "BalancingWeights", "KnownWeights"),
     *("CoxCensoring", "Measurement", "Propensity", "Stabilize", "Smooth", "Truncate"),
     *("Jackknife", "Sandwich", "MultiplierBootstrap", "SubjectBootstrap"),
 }
+# Their settings that could hold several values. A user's class may have a built-in one's name.
+_SEVERAL = {"columns", "strata", "n_basis", "order", "knots", "smoothing", "terms", "coefficients"}
 
 
 def shareable_slots(settings: Settings) -> dict[str, str]:
@@ -25,16 +27,26 @@ def shareable_slots(settings: Settings) -> dict[str, str]:
 
 
 def _shareable(text: str) -> str:
+    code = re.sub(r"<function \S+ at 0x\w+>|<lambda>", "...", text)
     try:
-        node = ast.parse(text.replace("<lambda>", "function"), mode="eval").body  # never run
+        node = ast.parse(code, mode="eval").body  # parsed, never run
     except (SyntaxError, ValueError, RecursionError):  # such as a table that was cut short
-        node = None
+        name = re.match(r"[A-Za-z_]\w*(?=\()", text)
+        return f"{name[0]}(...)" if name else "[...]" if text.startswith("[") else "..."
     if isinstance(node, ast.List):
-        return f"[{', '.join(_shareable(ast.unparse(item)) for item in node.elts)}]"
-    if isinstance(node, ast.Name) or text == "None":
-        return text
-    if text.startswith("["):
-        return "[...]"
-    if (call := re.match(r"([A-Za-z_][\w.]*)\(", text)) is None:
-        return "..."
-    return text if call[1] in _BUILT_IN else f"{call[1]}(...)"
+        return f"[{', '.join(map(_screened, node.elts))}]"
+    return _screened(node)
+
+
+def _screened(node: ast.expr) -> str:
+    if not isinstance(node, ast.Call):
+        return (
+            ast.unparse(node) if isinstance(node, ast.Constant | ast.UnaryOp | ast.Name) else "..."
+        )
+    if (name := ast.unparse(node.func)) not in _BUILT_IN:
+        return f"{name}(...)"
+    settings = (
+        f"{k.arg}={(ast.unparse if k.arg in _SEVERAL else _screened)(k.value)}"
+        for k in node.keywords
+    )
+    return f"{name}({', '.join(settings)})"

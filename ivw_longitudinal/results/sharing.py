@@ -86,14 +86,20 @@ def _with_scalar_attrs(table: xr.Dataset) -> xr.Dataset:
 
 def without_subjects(record: Record) -> Record:
     """Keep the curves, the models' tables and the checks; and counts in place of the subjects."""
-    if record.tables.get("counts") is not None:
-        return record
     tables = {}
     for name, table in record.tables.every().items():
         if not re.match(r"(subjects|weights|residuals|covariates|seen)(_|$)", name):
-            tables[name] = table.drop_dims(set(table.dims) - _SAFE)
+            tables[name] = table
         if re.fullmatch(r"(\w+_model|\w+_checks|step)(_\w+)?", name):
-            tables[name] = _with_scalar_attrs(tables[name])
+            tables[name] = _with_scalar_attrs(table)
+    if "counts" not in tables:  # or else it was stored without them, perhaps by an older release
+        tables = {name: t.drop_dims(set(t.dims) - _SAFE) for name, t in tables.items()}
+        tables |= _in_place_of_subjects(record)
+    return replace(without_names(record), tables=Tables(tables))
+
+
+def _in_place_of_subjects(record: Record) -> dict[str, xr.Dataset]:
+    tables = {}
     times = np.union1d(np.linspace(*record.cohort.span, 401), record.parameters.grid)
     counts = {name: ("time", values) for name, values in counts_at(record, times).items()}
     tables["counts"], tables["overview"] = xr.Dataset(counts, {"time": times}), overview(record)
@@ -105,4 +111,4 @@ def without_subjects(record: Record) -> Record:
         tables[f"checks_{one.only.key}"] = checks(one)
         enough = means["effective_size"].values >= _LEAST_IN_MEAN
         tables[f"agreement_{one.only.key}"] = means.isel(mean=enough)
-    return replace(without_names(record), tables=Tables(tables))
+    return tables

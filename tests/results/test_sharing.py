@@ -12,7 +12,9 @@ import xarray as xr
 from statsmodels.genmod import families
 
 import ivw_longitudinal as ivw
-from ivw_longitudinal.results.sharing import without_names
+from ivw_longitudinal.describe import describe
+from ivw_longitudinal.results import storage
+from ivw_longitudinal.results.sharing import without_names, without_subjects
 
 IDS = [f"MRN{k:05d}" for k in range(60)]
 BY_ID = dict.fromkeys(IDS, 1.0)
@@ -71,12 +73,8 @@ class Patient:
     id: str
 
 
-def scaled(weights, data, table=None, power=1):
+def scaled(weights, data, table=None, power=1, **others):
     return weights**power
-
-
-def recorded(component):
-    return repr(ivw.Model("y ~ 1", visits=component)).splitlines()[2].strip()[len("visits=") : -1]
 
 
 @pytest.mark.parametrize("kind", [Holder, Talkative, Fields, Row])
@@ -84,17 +82,17 @@ def test_what_is_held_is_left_out(kind, data):
     tables = [BY_ID, pd.Series(BY_ID), data.frame, xr.Dataset(coords={"id": IDS}), data]
     lists = [IDS[:1], tuple(IDS), set(IDS), np.array(IDS), json.dumps(IDS), IDS[0].encode()]
     for held in (*tables, *lists, Dotted(BY_ID), Patient(IDS[0]), ivw.Weighting(np.array(IDS))):
-        assert recorded(kind(held)) == f"{kind.__name__}(held=..., power=2)"
+        assert describe(kind(held)) == f"{kind.__name__}(held=..., power=2)"
 
 
 def test_what_is_plain_is_shown():
     for held, text in [(None, "None"), (True, "True"), (np.float32(0.5), "0.5"), ("a", "'a'")]:
-        assert recorded(Holder(held)) == f"Holder(held={text}, power=2)"
-    assert recorded(Holder(Holder(BY_ID, 3))) == "Holder(held=Holder(held=..., power=3), power=2)"
-    assert "columns=['y', 'age']" in recorded(Holder(ivw.AutoIntensity(["y", "age"])))
+        assert describe(Holder(held)) == f"Holder(held={text}, power=2)"
+    assert describe(Holder(Holder(BY_ID, 3))) == "Holder(held=Holder(held=..., power=3), power=2)"
+    assert "columns=['y', 'age']" in describe(Holder(ivw.AutoIntensity(["y", "age"])))
     circle = Holder(None)
     circle.held = circle
-    assert recorded(circle).count("Holder") == 4
+    assert describe(circle).count("Holder") == 4
 
 
 def test_built_in_components_keep_every_setting():
@@ -103,7 +101,7 @@ def test_built_in_components_keep_every_setting():
         ivw.VaryingCoefficient("y ~ 1", ivw.BSplines(knots=[1, 2]), family=family),
         ivw.SharedFrailty("z ~ 1", "age", method="liang", coefficients={"age": 0.1}),
     ]
-    text = repr(ivw.Model(outcomes))
+    text = describe(outcomes)
     for part in ("knots=[1, 2]", "link=Power(power=0.5), alpha=0.25", "coefficients={'age': 0.1}"):
         assert part in text
 
@@ -113,7 +111,7 @@ def test_no_id_reaches_the_report_or_a_file_without_subjects(data, tmp_path):
         total = xr.Variable((), weights.sum(), {"of": IDS})
         return weights, xr.Dataset({"total": total}, attrs={"by_id": BY_ID, "rounds": 3})
 
-    steps = [partial(scaled, table=BY_ID, power=1), noting]
+    steps = [partial(scaled, table=BY_ID, power=1, **BY_ID), noting]
     model = ivw.Model("y ~ 1", Learner(BY_ID), Lookup(BY_ID), steps, treatment=Talkative(IDS))
     model.fit(data)
     fit = model.fit(data)
@@ -135,7 +133,10 @@ def test_no_id_reaches_the_report_or_a_file_without_subjects(data, tmp_path):
         ("weights for MRN00001", "..."),
         (f"[Truncate(quantile=0.9), Own(ids={IDS})]", "[Truncate(quantile=0.9), Own(...)]"),
         ("[Own(by_id=id MRN00001 1.0)]", "[...]"),
-        ("[<lambda>, scaled]", "[function, scaled]"),
+        ("[<lambda>, scaled]", "[..., scaled]"),
+        ("[Smooth(), partial(<function f at 0x7f>, n=3)]", "[Smooth(), partial(...)]"),
+        (f"KnownWeights(by_id={BY_ID})", "KnownWeights(by_id=...)"),
+        (f"Augmented(family=Own(ids={IDS}))", "Augmented(family=Own(...))"),
         ("AutoIntensity(columns=['y'], phi=0.0)", "AutoIntensity(columns=['y'], phi=0.0)"),
     ],
 )
@@ -147,9 +148,24 @@ def test_a_fit_of_an_earlier_release_is_shared_without_what_it_leaked(pbc_fit, w
     assert found == slots | {"weights": shared}
 
 
+def test_an_earlier_file_without_subjects_is_cleaned_when_it_is_written_again(pbc_fit, tmp_path):
+    record = without_subjects(pbc_fit._record)
+    slots = record.settings.model | {"visits": f"Survey(by_id={BY_ID})"}
+    old = replace(record.settings, model=slots, versions={"ivw_longitudinal": "0.2.0"})
+    record = replace(record, settings=old).with_tables(step_1=xr.Dataset(attrs={"of": IDS}))
+    storage.write(record, tmp_path / "old.nc")
+    fit = ivw.load(tmp_path / "old.nc")
+    fit.to_netcdf(tmp_path / "fit.nc", subjects=False)
+    fit.report(tmp_path / "report.html", subjects=False)
+    leaks = {path.name for path in tmp_path.iterdir() if b"MRN0" in path.read_bytes()}
+    assert leaks == {"old.nc"}
+    assert ivw.load(tmp_path / "fit.nc").checks().identical(pbc_fit.checks())
+
+
 def test_a_checkpoint_still_tells_lookup_tables_apart(tmp_path):
     def study(table):
-        models = {"own": ivw.Model("y ~ x1 + x2", Holder(table), uncertainty=None)}
+        own = Holder({"pilot": ivw.Model("y ~ 1", Holder(table))})
+        models = {"own": ivw.Model("y ~ x1 + x2", own, uncertainty=None)}
         return ivw.run_study({"a": ivw.Scenario(30)}, models, 2, seed=1, checkpoint=tmp_path / "a")
 
     assert study({1: 2}).identical(study({1: 2}))
