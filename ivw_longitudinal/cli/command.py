@@ -27,7 +27,7 @@ class _Results(NamedTuple):
     table: Any
     picture: Any
     page: list[Any]
-    summary: Callable[[], Any]
+    summary: str
 
 
 def _model(options: argparse.Namespace) -> ivw.Model:
@@ -109,7 +109,7 @@ def _fit(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> _Res
     fit = _model(options).fit(data(), options.seed, ci_prob=options.ci_prob)
     parts = page(fit._record, not options.no_subjects)
     picture = next(part for part in parts if getattr(part, "plot", None) is plot_coefficients)
-    return _Results(fit, fit.tidy(), picture, parts, fit.summary)
+    return _Results(fit, fit.tidy(), picture, parts, str(fit.summary()))
 
 
 def _analyse(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> _Results:
@@ -121,9 +121,8 @@ def _analyse(options: argparse.Namespace, data: Callable[[], ivw.VisitData]) -> 
     analysis = ivw.analyse(data(), options.outcome, n_jobs=options.jobs, **settings)
     fit = analysis.fit
     table = fit.table(grouping_column(fit._record), options.times)
-    return _Results(
-        fit, table, Picture("", fit.plot), analysis._page(not options.no_subjects), analysis.summary
-    )
+    parts = analysis._page(not options.no_subjects)
+    return _Results(fit, table, Picture("", fit.plot), parts, str(analysis.summary()))
 
 
 def _run(options: argparse.Namespace) -> None:
@@ -140,14 +139,14 @@ def _run(options: argparse.Namespace) -> None:
     with stage("Reading and fitting"):
         found = work(options, partial(_read, options, files))
     with stage("Writing the report"):
-        summary, report = str(found.summary()), as_html(found.page)
+        report = as_html(found.page)
         with writing(out):
             out.mkdir(parents=True, exist_ok=True)
         found.fit.to_netcdf(files[0], subjects=not options.no_subjects)
         write_csv(files[1], found.table)
         write_atomically(files[2], found.picture.png)
         write_atomically(files[3], report)
-    print(summary)
+    print(found.summary)
     print(f"Wrote {', '.join(file.name for file in files)} in {out}", flush=True)
 
 

@@ -17,11 +17,12 @@ def read_stata(source: Source) -> Cells:
     """A .dta file."""
     with pd.read_stata(io.BytesIO(source.content), iterator=True) as reader:
         frame, sets = reader.read(convert_categoricals=False), reader.value_labels()
+        if not sets:
+            return Cells(frame)
         # pandas has no public way to say which set of labels belongs to which column.
-        keys = getattr(reader, "_lbllist", None) if sets else [None] * frame.shape[1]
-        if keys is None:
+        if not hasattr(reader, "_lbllist"):
             return read_with_readstat("dta", source)
-        used = zip(frame.columns, keys, strict=True)
+        used = zip(frame.columns, reader._lbllist, strict=True)
         return Cells(frame, labels={name: sets[key] for name, key in used if key in sets})
 
 
