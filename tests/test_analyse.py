@@ -111,3 +111,28 @@ def test_what_booked_visits_leave_unmended_is_said():
     assert (analysis.choice, analysis.fit.estimand) == ("augmented", "followed")
     with pytest.warns(ivw.IVWWarning, match="y is very skewed"):
         assert "Analyse the logarithm" in ivw.analyse(booked(np.exp), "y ~ arm", **QUICK).reason
+
+
+@pytest.mark.parametrize("ending", [{}, {"death": "status == 2"}])
+def test_treatment_weights_with_the_default_estimators(pbc_frame, ending):
+    data = ivw.VisitData(pbc_frame, id="id", time="day", end="futime", **ending)
+    analysis = ivw.analyse(data, "log(bili) ~ trt", treatment="trt ~ age", seed=1)
+    assert list(analysis.fits)[:3] == ["unweighted", "weighted", "augmented"]
+    weighted, augmented = (
+        analysis.fits[name].effect("trt", window=(0, 1825)) for name in ("weighted", "augmented")
+    )
+    assert abs(augmented["estimate"] - weighted["estimate"]) < weighted["se"]
+    assert_allclose(augmented["se"], weighted["se"], rtol=0.3)
+
+
+def test_a_fault_in_one_estimator_does_not_lose_the_analysis(monkeypatch):
+    def broken(self, data, weights):
+        raise ValueError("operands of patient-7")
+
+    monkeypatch.setattr(ivw.FunctionalMixed, "fit", broken)
+    data = ivw.simulate(100, design="memoryless", seed=1)
+    with pytest.warns(ivw.IVWWarning, match="mixed model could not be fitted.*operands of patient-7"):
+        analysis = ivw.analyse(data, "y ~ arm", seed=1)
+    assert list(analysis.fits) == ["unweighted", "weighted", "augmented", "joint"]
+    summary = str(analysis.summary(full=True))
+    assert "unexpected ValueError" in summary and "patient-7" not in summary

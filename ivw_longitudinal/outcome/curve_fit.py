@@ -221,11 +221,18 @@ class CurveFitter:
             ) from None
 
     def result(
-        self, smoothed: Smoothed, scale: float = 1.0, level: Array | float = 0.0, **extras: Any
+        self,
+        smoothed: Smoothed,
+        scale: float = 1.0,
+        level: Array | float = 0.0,
+        weighted_visits: bool = False,
+        **extras: Any,
     ) -> FittedOutcome:
         """Label a solution, on the scale of the user's covariates and of `scale` × the outcome.
 
-        A `level`, (term, basis), is added to the curves and to every refit of them.
+        A `level`, (term, basis), is added to the curves and to every refit of them. Only if the
+        equations are a plain sum over the `weighted_visits` of the design does a visit's residual
+        say how the curves respond to its weight.
         """
         solution, varying, n = smoothed.solution, self.design.varying, self.design.n_subjects
         equations, space = solution.equations, solution.equations.rows.space
@@ -261,7 +268,6 @@ class CurveFitter:
             {"term": self.design.terms},
             {"n_basis": space.size, "order": space.order, **extras.pop("attrs", {})},
         )
-        plain = equations.independent and equations.shift is None
         return FittedOutcome(
             self.design,
             Curves(coefficients(0), space.breaks, space.order),
@@ -273,6 +279,6 @@ class CurveFitter:
             leave_out=lambda cluster: coefficients(solution.leave_out(cluster)),
             freedom=freedom,
             unsmoothing=mapping @ solution.unsmoothing() @ inverse,
-            weight_slopes=weight_slopes if plain else None,
+            weight_slopes=weight_slopes if weighted_visits else None,
             **extras,
         )

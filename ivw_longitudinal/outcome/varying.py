@@ -114,4 +114,5 @@ class VaryingCoefficient:
         rows = Observations(fitter.x, design.offset, w, w * design.y, w**2, fitter.expected_noise())
         with fitter.explaining_singularity():
             smoothed = fit_curves(fitter, bases, family, rows)
-        return fitter.result(smoothed, declaration=DECLARATION, **family_extras(family))
+        extras = family_extras(family)
+        return fitter.result(smoothed, weighted_visits=True, declaration=DECLARATION, **extras)

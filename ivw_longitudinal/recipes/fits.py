@@ -9,7 +9,7 @@ from functools import partial
 from .._utils.parallel import parallel_map
 from ..data.visit_data import VisitData
 from ..diagnostics.verdict import estimator_in_words
-from ..errors import IVWError, ModelError, collect_warnings
+from ..errors import IVWError, ModelError, collect_warnings, warn
 from ..fit import Fit
 from ..model import Model
 from ..report.phrases import capital
@@ -21,6 +21,7 @@ from .reuse import Fitted, unfitted, with_fitted_weights
 def _attempt(
     model: Model, data: VisitData, seed: int, ci_prob: float, judged: bool
 ) -> Fit | IVWError:
+    """A fit, or why there is none. The rule depends on the checks of the one that is `judged`."""
     try:
         fit = model.fit(data, seed, ci_prob=ci_prob)
         if len(fit.outcomes) > 1:
@@ -29,6 +30,13 @@ def _attempt(
             fit.checks()
     except IVWError as error:
         return error
+    except Exception as error:  # a fault in one estimator must not cost the others
+        if judged or isinstance(error, Warning | MemoryError):
+            raise
+        # The error's own text may quote the data, so it is a note, which no report shows.
+        fault = IVWError(f"It raised an unexpected {type(error).__name__}.")
+        fault.add_note(repr(error))
+        return fault
     return fit
 
 
@@ -92,6 +100,8 @@ class Fits:
                 self.done[name] = Fit(record, self._data_of(name))
             else:
                 self.failures[name] = result
+                for cause in getattr(result, "__notes__", ()):
+                    warn(f"{self.note(name)} The error was {cause}.")
 
     def get(self, name: str) -> Fit | None:
         """A fit, or None if it cannot be made."""

@@ -144,16 +144,24 @@ def test_they_are_those_of_refitting_every_stage(slots):
     assert_allclose(model.fit(data).average()["se"], found if "treatment" in slots else fixed)
 
 
-def test_any_outcome_model_allows_for_estimated_propensities():
+@pytest.mark.parametrize("among", [None, "followed"])
+def test_any_outcome_model_allows_for_estimated_propensities(among):
     data = days(confounded(), end=4)
-    plain, augmented = (
-        ivw.Model(outcome, "risk", treatment="arm ~ risk").fit(data).average()["se"][1]
-        for outcome in ("y ~ arm", ivw.Augmented("y ~ arm", rank=1))
+    model = ivw.Model("y ~ arm", "risk", treatment="arm ~ risk", among=among)
+    plain, augmented, fixed = (
+        model.replace(**slot).fit(data).average()["se"][1]
+        for slot in ({}, {"outcome": ivw.Augmented("y ~ arm")}, {"uncertainty": ivw.Sandwich()})
     )
-    fixed = ivw.Model("y ~ arm", "risk", treatment="arm ~ risk", uncertainty=ivw.Sandwich()).fit(
-        data
-    )
-    assert max(plain, augmented) < 0.75 * fixed.average()["se"][1]
+    assert max(plain, augmented) < 0.75 * fixed
+
+
+@pytest.mark.parametrize("method", [ivw.Sandwich, ivw.Jackknife])
+def test_augmented_says_that_it_holds_visit_weights_fixed(method):
+    data = days(confounded(), end=4)
+    model = ivw.Model(ivw.Augmented("y ~ arm"), "risk", among="followed")
+    asked, fixed = (model.replace(uncertainty=method(flag)).fit(data) for flag in (True, False))
+    assert said(asked, "as known")
+    assert_allclose(asked.coefficients["se"], fixed.coefficients["se"])
 
 
 @pytest.mark.parametrize(
