@@ -1,7 +1,5 @@
 """The package's errors and warnings."""
 
-from __future__ import annotations
-
 import inspect
 import re
 import warnings

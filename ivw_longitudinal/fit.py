@@ -1,7 +1,5 @@
 """A fitted model. Its methods only hand its record to the functions that do the work."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property

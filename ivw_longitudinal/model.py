@@ -1,7 +1,5 @@
 """A model: one component in each slot."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import InitVar, dataclass, field

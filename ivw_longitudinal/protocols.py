@@ -3,8 +3,6 @@
 A component needs no base class and no registration: any object with the right method will do.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 

@@ -5,8 +5,6 @@ synthetic cohort with the columns ``id``, ``time``, ``y``, ``x1``, ``x2``, ``end
 and ``true_weight``, and a baseline visit.
 """
 
-from __future__ import annotations
-
 import copy
 import pickle
 import tempfile

@@ -131,7 +131,9 @@ def test_a_fault_in_one_estimator_does_not_lose_the_analysis(monkeypatch):
 
     monkeypatch.setattr(ivw.FunctionalMixed, "fit", broken)
     data = ivw.simulate(100, design="memoryless", seed=1)
-    with pytest.warns(ivw.IVWWarning, match="mixed model could not be fitted.*operands of patient-7"):
+    with pytest.warns(
+        ivw.IVWWarning, match="mixed model could not be fitted.*operands of patient-7"
+    ):
         analysis = ivw.analyse(data, "y ~ arm", seed=1)
     assert list(analysis.fits) == ["unweighted", "weighted", "augmented", "joint"]
     summary = str(analysis.summary(full=True))

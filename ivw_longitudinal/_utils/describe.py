@@ -1,7 +1,5 @@
 """Components and settings as text."""
 
-from __future__ import annotations
-
 import dataclasses
 import inspect
 from collections.abc import Callable, Collection
@@ -123,7 +121,7 @@ def _arguments(value: Any) -> dict[str, Any]:
 def _parameters(function: Any) -> list[str]:
     try:
         return list(inspect.signature(function).parameters)
-    except (TypeError, ValueError):  # it is not written in Python
+    except TypeError, ValueError:  # it is not written in Python
         return []
 
 

@@ -1,19 +1,17 @@
 """Titled tables and notes, as text and as HTML."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from html import escape
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
 # Notebooks would read a user's $ signs as mathematics.
 PLAIN_TEXT = "tex2jax_ignore mathjax_ignore"
 WIDTH = 88
-Section: TypeAlias = pd.DataFrame | Mapping[str, Any] | list[str] | str  # text alone is code
+type Section = pd.DataFrame | Mapping[str, Any] | list[str] | str  # text alone is code
 
 
 class Summary:

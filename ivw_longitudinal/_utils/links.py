@@ -1,7 +1,5 @@
 """Link functions with their parameters, as values that can be stored."""
 
-from __future__ import annotations
-
 import ast
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -66,7 +64,7 @@ def as_link(link: Any) -> Link:
                 return Link(link)
             keywords = {str(k.arg): ast.literal_eval(k.value) for k in call.keywords}
             return Link(ast.unparse(call.func), tuple(map(ast.literal_eval, call.args)), keywords)
-        except (SyntaxError, ValueError):
+        except SyntaxError, ValueError:
             return Link(link, known=False)
     from statsmodels.genmod.families import links
 

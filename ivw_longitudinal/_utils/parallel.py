@@ -1,7 +1,5 @@
 """Long work: progress bars, and tasks spread over joblib's workers."""
 
-from __future__ import annotations
-
 import os
 import sys
 import threading
@@ -11,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -19,7 +17,6 @@ from numpy.random import Generator
 from ..errors import ModelError, collect_warnings
 from .relay import Caller
 
-T = TypeVar("T")
 _PATIENCE = 1  # seconds
 
 _inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
@@ -40,7 +37,7 @@ def stage(label: str) -> AbstractContextManager[Any]:
     return tqdm(desc=label, bar_format="{desc}...", leave=False)  # type: ignore[no-any-return]
 
 
-def with_progress(items: Iterable[T], total: int | None, label: str) -> Iterable[T]:
+def with_progress[T](items: Iterable[T], total: int | None, label: str) -> Iterable[T]:
     """Show a bar in a terminal or notebook, once the work has taken a second.
 
     Without a `total`, as for a search that stops when it has converged, it counts the steps.
@@ -87,7 +84,7 @@ def _end_with(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _run_task(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+def _run_task[T](function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
     token = _inside_task.set(True)
     try:
         with single_threaded(), collect_warnings():
@@ -96,7 +93,7 @@ def _run_task(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
         _inside_task.reset(token)
 
 
-def parallel_map(
+def parallel_map[T](
     function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, label: str
 ) -> Iterator[T]:
     """Yield `function(*task)` in order, on the active joblib backend, Dask's included.
@@ -126,7 +123,7 @@ def parallel_map(
             warnings.showwarning(message, type(message), file, line)
 
 
-def map_seeds(
+def map_seeds[T](
     work: Callable[[Generator], T], seeds: np.ndarray, tasks: int, n_jobs: int | None, label: str
 ) -> list[T]:
     """Do some work with each seed's generator in turn. `tasks` bounds the number of tasks."""
@@ -134,5 +131,5 @@ def map_seeds(
     return [result for part in parallel_map(_with_each, shares, n_jobs, label) for result in part]
 
 
-def _with_each(work: Callable[[Generator], T], seeds: np.ndarray) -> list[T]:
+def _with_each[T](work: Callable[[Generator], T], seeds: np.ndarray) -> list[T]:
     return [work(np.random.default_rng(seed)) for seed in seeds]

@@ -1,7 +1,5 @@
 """Carrying a task's warnings and its error back from another process."""
 
-from __future__ import annotations
-
 import os
 import pickle
 import platform

@@ -1,7 +1,5 @@
 """Times and lists as they stand in a sentence."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

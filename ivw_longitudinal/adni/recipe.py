@@ -1,7 +1,5 @@
 """The paper's selection of the ADNI cohort, and its model."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any

@@ -1,7 +1,5 @@
 """Running the command. The package itself is imported only once there is work to do."""
 
-from __future__ import annotations
-
 import argparse
 import io
 import os

@@ -1,7 +1,5 @@
 """The flags that say what to read."""
 
-from __future__ import annotations
-
 import argparse
 import re
 from functools import partial

@@ -1,7 +1,5 @@
 """From the command's flags to the data."""
 
-from __future__ import annotations
-
 import argparse
 import os
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The flags whose words stand for a dict, such as --limits and --units."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

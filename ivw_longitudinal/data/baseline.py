@@ -1,7 +1,5 @@
 """Taking a value from around entry, such as a screening value, as the baseline visit."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Whether visits seem to be booked."""
 
-from __future__ import annotations
-
 import copy
 
 import numpy as np

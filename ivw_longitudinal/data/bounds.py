@@ -1,7 +1,5 @@
 """Entry and end dates that are coarser than the visits, or are placeholders."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Runs of visits in quick succession, which mark a stay in hospital that is not on record."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,7 +65,7 @@ def find_bursts(subject: Array, time: Array, length: Array, dying: Array) -> Bur
     least = 2 if np.sum(size == 2) > 2 * chance.sum() else 3
     # Stays with one test cannot be seen. Their number continues the trend from three tests to two.
     pairs = max(np.sum(size == 2) - chance.sum(), 0)
-    threes, fours = np.sum(size == 3), max(np.sum(size == 4), 1)
+    threes, fours = int(np.sum(size == 3)), max(int(np.sum(size == 4)), 1)
     if np.sum((gaps > longest) & (gaps <= 2 * longest)) > 2 * threes:  # chance hides the pairs
         pairs = max(pairs, threes * min(threes / fours, 2))
     missed = pairs * (min(pairs / max(threes, 1), 2) + 2 * (least > 2))

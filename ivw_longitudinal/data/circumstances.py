@@ -1,7 +1,5 @@
 """What is known of why each visit happened: stays in hospital, and which visits were planned."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """Putting numbers, durations and calendar dates on one time axis."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -129,7 +127,7 @@ def _as_dates(texts: Sequence[str | None], form: str) -> pd.Series:
     """Dates in microseconds, which reach a placeholder such as 9999-12-31."""
     dates = pd.to_datetime(pd.Series(texts, dtype=object), format=form, errors="coerce", utc=True)
     dates = dates.dt.tz_localize(None).astype("datetime64[us]")
-    for k in np.flatnonzero(dates.isna())[:100]:
+    for k in np.flatnonzero(dates.isna())[:100].tolist():
         if text := texts[k]:
             with suppress(ValueError, OverflowError):
                 far = pd.Timestamp(text if form == "mixed" else datetime.strptime(text, form))

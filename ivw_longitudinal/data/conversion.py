@@ -1,7 +1,5 @@
 """Bringing a column's values to one unit, and blanking those that cannot be true."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

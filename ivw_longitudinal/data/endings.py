@@ -1,7 +1,5 @@
 """Who dropped out or died, from a status that may be blank, or be set on the last row only."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Mapping

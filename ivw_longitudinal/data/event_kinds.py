@@ -1,7 +1,5 @@
 """Which columns of an events table say what happened, and which merely number its rows."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import replace

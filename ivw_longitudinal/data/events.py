@@ -1,7 +1,5 @@
 """Dated records that supply history, but are not visits at risk."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any

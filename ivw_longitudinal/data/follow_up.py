@@ -1,7 +1,5 @@
 """Each visit's time, and each subject's entry and end, on one axis."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Signs that one id stands for several people."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

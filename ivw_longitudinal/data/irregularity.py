@@ -1,7 +1,5 @@
 """The extent of irregularity of Lokku and others (2020), as IrregLong computes it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -77,7 +75,7 @@ def _shares(visits: Visits, left: Array, right: Array, followed_only: bool) -> A
         many = np.bincount(cell[repeat & ~np.roll(repeat, 1)], minlength=len(low))
         shares.append(np.array([people - some, some - many, many, people]))
     counts = np.hstack(shares)
-    return counts[:3].sum(axis=1) / max(counts[3].sum(), 1)
+    return counts[:3].sum(axis=1) / max(int(counts[3].sum()), 1)
 
 
 def irregularity(visits: Visits, sets: int, schedule: Any, followed_only: bool) -> xr.Dataset:

@@ -1,7 +1,5 @@
 """Fitting the tables together: several of subjects, and rows of people outside the cohort."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from typing import Any

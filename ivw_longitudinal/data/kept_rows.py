@@ -1,7 +1,5 @@
 """Leaving out some of a cohort's rows, with a count of each kind."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Follow-up that was taken to end at the last contact, or a fixed time after it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.wording import short

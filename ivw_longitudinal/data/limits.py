@@ -1,7 +1,5 @@
 """Results that are known only to lie beyond a limit of detection."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields

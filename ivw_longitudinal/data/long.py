@@ -1,7 +1,5 @@
 """From one row per test to one column per test."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

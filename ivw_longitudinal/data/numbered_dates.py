@@ -1,7 +1,5 @@
 """Dates that are written as one number, such as 20180131."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
@@ -34,7 +32,7 @@ def _fits(values: Any, form: str) -> bool:
         low, high = _RANGES[field]
         valid &= ((part >= low) & (part <= high)) | (part == 9999)
     valid &= rest == 0
-    return bool(valid.any() and (~valid).sum() <= max(len(values) / 10, valid.sum() > 0))
+    return bool(valid.any() and (~valid).sum() <= max(len(values) / 10, 1))
 
 
 def digit_width(form: str | None) -> int:

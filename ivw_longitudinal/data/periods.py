@@ -1,7 +1,5 @@
 """Periods of observation, between which a subject could not have been seen."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Putting the rows of a cohort's tables on one axis of time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Visits at the same time, or too close together."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Whether groups of subjects are seen at different times by design."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..numerics import Array

@@ -1,7 +1,5 @@
 """Which rows of a table are visits: where, and then long."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Mapping
@@ -113,7 +111,7 @@ def picked_so_far(table: Table, columns: list[Any], where: Any) -> Any:
         rewriter.sees_missing = True
         try:
             code, names = rewriter.rewrite(condition), rewriter.columns
-        except (DataError, ModelError):
+        except DataError, ModelError:
             continue
         own = {alias: table.frame[name] for alias, name in names.items()}
         keep &= _holds(code, own, len(keep), where, names)

@@ -1,7 +1,5 @@
 """Spells in hospital, as a column of history that is 1 from just before each starts."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Numbering subjects, and joining their table to the visits."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

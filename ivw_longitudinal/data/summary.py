@@ -1,7 +1,5 @@
 """A cohort's follow-up and visits, by group."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Any
 

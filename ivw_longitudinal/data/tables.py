@@ -1,7 +1,5 @@
 """The tables of a cohort, cleaned, and the columns that place their rows."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any

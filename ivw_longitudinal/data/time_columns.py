@@ -1,7 +1,5 @@
 """Reading the times of the visits, of entry and end, and of the other tables' rows."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Recognising the columns that say in what unit a value is."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from typing import Any

@@ -1,7 +1,5 @@
 """Finding the columns that `limits`, `units` and `valid` speak of, and reading their values."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Looking at a cohort's columns, counts and summaries."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

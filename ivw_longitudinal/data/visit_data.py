@@ -1,7 +1,5 @@
 """One row per visit, with each subject's time at risk."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Recognising a table with one row per subject and a column per wave."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from typing import Any

@@ -1,7 +1,5 @@
 """Whether estimators of the same quantity, among the same people, agree."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 

@@ -1,7 +1,5 @@
 """Comparing weighted visits with those who were at risk at the same moment."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Whether the weights make those who are seen resemble those for whom they stand."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Whether bursts of tests, such as come in hospital, are allowed for."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

@@ -1,7 +1,5 @@
 """The list of checks, and their verdicts on a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial

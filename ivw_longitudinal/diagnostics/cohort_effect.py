@@ -1,7 +1,5 @@
 """Whether those who enter late differ from those who are already being followed."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

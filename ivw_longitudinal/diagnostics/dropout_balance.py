@@ -1,7 +1,5 @@
 """Whether dropout weights make those who stay stand for the cohort that began."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

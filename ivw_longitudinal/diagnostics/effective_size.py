@@ -1,7 +1,5 @@
 """Whether the weights are so uneven that few visits or subjects decide the fit."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..data.visit_data import VisitData

@@ -1,7 +1,5 @@
 """Whether earlier outcomes predict the changes of a covariate, which confounds its effect."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Whether a subject's excess of visits still predicts their residuals."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import xarray as xr

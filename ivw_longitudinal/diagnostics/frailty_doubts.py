@@ -1,7 +1,5 @@
 """Signs in the visits that a frailty model cannot be trusted."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..data.booking import too_regular

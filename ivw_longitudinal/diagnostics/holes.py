@@ -1,7 +1,5 @@
 """Periods in the middle of follow-up with no visits, other than between scheduled waves."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

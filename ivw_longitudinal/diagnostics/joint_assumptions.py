@@ -1,7 +1,5 @@
 """Whether the residuals bear out a joint model's one normal course for everybody."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import ndtri
 

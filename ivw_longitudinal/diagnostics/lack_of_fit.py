@@ -1,7 +1,5 @@
 """Weighted means, or quantiles, of the outcome beside the fitted ones, in windows of time."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import xarray as xr

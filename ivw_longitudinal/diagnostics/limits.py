@@ -1,7 +1,5 @@
 """Whether values that are known only to be beyond a limit are allowed for."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

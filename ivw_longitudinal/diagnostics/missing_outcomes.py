@@ -1,7 +1,5 @@
 """Whether the history predicts which visits record the outcome."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

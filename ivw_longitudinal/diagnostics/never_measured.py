@@ -1,7 +1,5 @@
 """Whether the subjects with no outcome on record are more than chance would leave."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

@@ -1,7 +1,5 @@
 """Whether the weights move the mean of an outcome that cannot have brought on the visits."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Visits that fall in windows around a schedule, each subject coming once."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..data.visit_data import VisitData

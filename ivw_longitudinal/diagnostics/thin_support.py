@@ -1,7 +1,5 @@
 """Warnings about parts of a fit that rest on few subjects, or on unusual visits."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from itertools import chain

@@ -1,7 +1,5 @@
 """Whether treatment groups overlap, and resemble the cohort once they are weighted."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

@@ -1,7 +1,5 @@
 """What g-estimation needs: changes dated rightly, overlap, and the right shape of effect."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 from scipy.special import chdtrc

@@ -1,7 +1,5 @@
 """Whether the values themselves can be believed, before any model is fitted to them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Numbered groups that a formula fits as a straight line."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A column's recorded numbers, as the check of the values looks at them."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

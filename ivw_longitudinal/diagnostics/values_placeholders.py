@@ -1,7 +1,5 @@
 """Placeholders such as 999, and values too far from the rest to be measurements."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """One quantity in several units: by a column of units, or by a jump in scale."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How uneven the weights are, and whether they make the visits look like everyone at risk."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

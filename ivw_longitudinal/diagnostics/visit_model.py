@@ -1,7 +1,5 @@
 """How much bias is left by recorded history that the weights do not balance."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Whether unplanned visits show the same values as planned ones, given the history."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import xarray as xr

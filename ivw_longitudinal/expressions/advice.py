@@ -1,7 +1,5 @@
 """What to write in place of a function that formulas do not have."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

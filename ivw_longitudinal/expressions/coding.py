@@ -1,7 +1,5 @@
 """Labelled columns in an expression: compared by label or code, and computed on by code."""
 
-from __future__ import annotations
-
 import ast
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Reading an expression as a user of R or Stata means it, and writing it as plain Python."""
 
-from __future__ import annotations
-
 import ast
 import re
 from typing import Any

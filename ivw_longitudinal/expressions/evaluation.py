@@ -1,7 +1,5 @@
 """Evaluating the Python expressions inside a formula."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Mapping
 from itertools import pairwise
@@ -70,7 +68,7 @@ def guarded(work: Callable[[], Any], text: str, aliases: Mapping[str, Any]) -> A
     try:
         with np.errstate(all="ignore"):
             return work()
-    except (IVWError, MemoryError):
+    except IVWError, MemoryError:
         raise
     except Exception as error:
         if isinstance(error.__cause__, IVWError):  # as formulaic wraps ours

@@ -4,8 +4,6 @@ It has no public way to evaluate one expression with its state, or to restore a 
 ``tests/test_dependencies.py`` says which of these has moved.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

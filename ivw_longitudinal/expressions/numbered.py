@@ -1,7 +1,5 @@
 """Columns that are named by a code, such as 50912 or 8480-6, and so read as arithmetic."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,5 @@
 """Operators whose result does not depend on how a column is stored."""
 
-from __future__ import annotations
-
 import ast
 import operator
 from typing import Any

@@ -4,8 +4,6 @@ Every column is renamed to a plain alias before anything is evaluated. So a colu
 ``last`` or ``log.lvmi``, and ``a-b`` and ``a b`` stay apart.
 """
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """Reading one cell as a number, or as missing."""
 
-from __future__ import annotations
-
 import re
 
 MISSING = frozenset(

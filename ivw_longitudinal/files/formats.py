@@ -1,7 +1,5 @@
 """The file formats, and telling them apart."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Value labels, as Stata, SPSS and R's haven keep them."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping

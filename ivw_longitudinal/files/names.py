@@ -1,7 +1,5 @@
 """Finding the column that a user means."""
 
-from __future__ import annotations
-
 import difflib
 import keyword
 import re

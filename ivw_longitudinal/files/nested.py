@@ -1,7 +1,5 @@
 """Ids that take several columns, such as a centre and a number within it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

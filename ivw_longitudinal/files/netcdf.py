@@ -3,8 +3,6 @@
 xarray's own writer spends some 15 ms on each variable, and a fit has over a hundred small ones.
 """
 
-from __future__ import annotations
-
 import io
 import zlib
 from collections.abc import Iterator, Mapping

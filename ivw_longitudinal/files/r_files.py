@@ -1,7 +1,5 @@
 """The data frames in R's .rds and .RData files."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Any
 

@@ -1,7 +1,5 @@
 """R's serialisation format, as set out in "R Internals", section 1.8. Nothing in it is run."""
 
-from __future__ import annotations
-
 import codecs
 import re
 import struct

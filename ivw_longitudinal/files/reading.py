@@ -1,7 +1,5 @@
 """From a file to a cleaned table."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import io
@@ -66,7 +64,7 @@ def read_table(
             f"Reading {form.name} files needs the package's 'files' extra: run pip install "
             f"openpyxl pyarrow pyreadstat xlrd. ({error})"
         ) from None
-    except (IVWError, MemoryError):
+    except IVWError, MemoryError:
         raise
     except Exception as error:  # each library has its own errors
         raise DataError(f"{path.name!r} is damaged, or is not {form.name}: {error}") from error

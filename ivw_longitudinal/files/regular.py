@@ -1,7 +1,5 @@
 """The fast way to read delimited text that has one full row on each line."""
 
-from __future__ import annotations
-
 import io
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Excel workbooks."""
 
-from __future__ import annotations
-
 import io
 import math
 from collections.abc import Callable, Iterator

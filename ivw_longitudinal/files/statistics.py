@@ -1,7 +1,5 @@
 """Files of Stata, SPSS and SAS."""
 
-from __future__ import annotations
-
 import io
 import tempfile
 from pathlib import Path
@@ -39,7 +37,7 @@ def read_with_readstat(kind: str, source: Source) -> Cells:
             copy.write_bytes(source.content)
         try:
             frame, meta = read(str(copy), **given)
-        except (UnicodeDecodeError, pyreadstat.ReadstatError):
+        except UnicodeDecodeError, pyreadstat.ReadstatError:
             if given or kind == "por":
                 raise
             (frame, meta), notes = read(str(copy), encoding="cp1252"), [NOT_UTF8]

@@ -1,7 +1,5 @@
 """One type for each kind of value, so that no result depends on how a column was stored."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A cleaned frame that remembers where its rows came from."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Delimited text: its encoding, its separator and where its table starts."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io

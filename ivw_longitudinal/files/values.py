@@ -1,7 +1,5 @@
 """Turning cells into numbers, categories and missing values, without guessing silently."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping

@@ -1,7 +1,5 @@
 """The data's columns, ready for an expression."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection
 from typing import Any

@@ -1,7 +1,5 @@
 """An outcome formula, evaluated at the visits."""
 
-from __future__ import annotations
-
 import copy
 import re
 from collections.abc import Sequence
@@ -288,7 +286,7 @@ def _row_by_row(pieces: list[str], frame: pd.DataFrame, *results: tuple[Any, NDA
             for some in (rows, *rows[:, None])
             for work, whole in results
         )
-    except (IVWError, ValueError):
+    except IVWError, ValueError:
         return False
 
 

@@ -1,7 +1,5 @@
 """Which columns of the events tables could be reasons for coming."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ..data.visit_data import VisitData

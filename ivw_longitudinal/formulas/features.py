@@ -1,7 +1,5 @@
 """History terms that a model may build for itself, from the names of columns."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Risk intervals, and a visit or censoring formula evaluated on them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

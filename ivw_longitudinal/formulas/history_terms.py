@@ -1,7 +1,5 @@
 """The functions of a subject's past that a formula may use."""
 
-from __future__ import annotations
-
 import ast
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace

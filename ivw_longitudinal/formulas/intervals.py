@@ -1,7 +1,5 @@
 """The intervals of time at risk over which a subject's history does not change."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property

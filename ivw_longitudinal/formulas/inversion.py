@@ -1,7 +1,5 @@
 """Writing new values of an outcome's expression back into the data's columns."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Which outcomes are known only to be beyond a limit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 

@@ -1,7 +1,5 @@
 """What is on record about the subjects, from their visits and their events alike."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """What a subject's earlier values predict of the next, and tilts of what they do not."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

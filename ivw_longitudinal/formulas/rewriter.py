@@ -1,7 +1,5 @@
 """Taking the history terms out of an expression."""
 
-from __future__ import annotations
-
 import ast
 from collections.abc import Iterable, Mapping
 from typing import Any

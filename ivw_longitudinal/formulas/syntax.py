@@ -1,7 +1,5 @@
 """A formula's text, checked for habits of R that formulaic would misread."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from typing import Any

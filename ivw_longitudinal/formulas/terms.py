@@ -1,7 +1,5 @@
 """Formulas, their model matrices, and how they are stored without pickle."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from collections.abc import Iterable, Mapping

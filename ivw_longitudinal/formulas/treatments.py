@@ -1,7 +1,5 @@
 """Treatments that start and stop: whether each subject is on one, and since when."""
 
-from __future__ import annotations
-
 import copy
 import re
 from collections.abc import Iterable

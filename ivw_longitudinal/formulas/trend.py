@@ -1,7 +1,5 @@
 """Taking a value's trend in time out of its history."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, hstack

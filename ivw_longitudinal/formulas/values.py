@@ -1,7 +1,5 @@
 """An expression's value at each visit, or for each subject."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

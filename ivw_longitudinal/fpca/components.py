@@ -1,7 +1,5 @@
 """From a covariance surface to eigenfunctions, scores and subject curves."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 from scipy.interpolate import make_interp_spline

@@ -4,8 +4,6 @@ With a product kernel, the sum over a subject's pairs of visits j ≠ k is the o
 sums over its visits, less the terms with j = k.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -5,8 +5,6 @@ generalised method of moments. Under a normal prior with precision S, the estima
 G θ) = S θ. So G Σ⁻¹ G is the information and G Σ⁻¹ b the score at zero.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ Given the normal mean and variance of its combination of the course, in each cel
 its expected log likelihood F. Its `slope` is ∂F/∂mean, and its `precision` is -2 ∂F/∂variance.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

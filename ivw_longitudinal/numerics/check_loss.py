@@ -1,7 +1,5 @@
 """Penalised quantile regression, solved exactly by a primal-dual interior-point method."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csr_array

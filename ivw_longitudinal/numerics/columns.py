@@ -1,7 +1,5 @@
 """A matrix that is too large to hold, and is computed a piece at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """The Cox partial likelihood on counting-process data, and its residuals."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -6,8 +6,6 @@ change. White noise gives the usual smoothing spline (Wahba 1990). The family an
 set out in docs/explanation/curves.md, and were tuned on the simulation designs there.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from . import Array

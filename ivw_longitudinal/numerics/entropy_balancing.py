@@ -1,7 +1,5 @@
 """Entropy balancing (Hainmueller 2012), also known as raking or exponential tilting."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What a model of a shared frailty gives, and Liang, Lu and Ying's (2009) estimate of it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

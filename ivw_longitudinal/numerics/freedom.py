@@ -3,8 +3,6 @@
 As in R's clubSandwich, the working model is independent errors of equal variance.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from . import Array

@@ -1,7 +1,5 @@
 """The generalised method of moments (Hansen 1982), for equations that are linear."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

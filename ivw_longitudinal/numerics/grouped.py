@@ -5,8 +5,6 @@ the jumps profiled out, the score is Breslow's with each event weighted by hazar
 so the same running sums serve.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

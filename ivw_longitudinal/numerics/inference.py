@@ -1,7 +1,5 @@
 """Critical values and p-values for whole curves, without simulation."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc, ndtr, ndtri, stdtr, stdtrit

@@ -1,7 +1,5 @@
 """Maximising a joint model's bound, and each subject's influence on the result."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

@@ -7,8 +7,6 @@ held to about that range: left free, it would follow the outcome's own skew, and
 subjects who are never seen. The effects are integrated out exactly, and w by quadrature.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, exprel, softmax

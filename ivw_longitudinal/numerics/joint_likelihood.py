@@ -4,8 +4,6 @@ Each subject's posterior is taken to be normal, which gives a lower bound on the
 closed forms for every intensity (Ormerod and Wand 2012). For a Gaussian outcome alone it is exact.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple

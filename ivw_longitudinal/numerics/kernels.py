@@ -1,7 +1,5 @@
 """Kernels, and exact kernel sums in O(N log N)."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import comb, factorial, ndtr
 

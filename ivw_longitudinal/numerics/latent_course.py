@@ -6,8 +6,6 @@ the precision is tridiagonal with a narrow border, and only the entries of its i
 pattern are needed (Rue and Held 2005). Arrays are (cell, subject), with effects before those.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple

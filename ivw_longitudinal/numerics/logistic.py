@@ -1,7 +1,5 @@
 """Small regressions with a canonical link: weighted and penalised, or of several levels."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import expit, log_softmax
 

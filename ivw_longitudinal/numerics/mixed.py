@@ -1,7 +1,5 @@
 """Fitting the functional mixed model, and choosing its rank and covariance smoothness."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

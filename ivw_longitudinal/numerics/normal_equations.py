@@ -4,8 +4,6 @@ A visit's design row is z = x ⊗ B(t). It is never formed: only `order` B-splin
 time, so each subject's Σ w z zᵀ is banded, and sparse products build it directly.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator, Sequence
 from typing import Self

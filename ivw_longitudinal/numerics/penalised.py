@@ -1,7 +1,5 @@
 """A smoothed solution of the normal equations, and how it moves when subjects are reweighted."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from functools import cached_property
 

@@ -4,8 +4,6 @@ This is the reduced-rank model of James, Hastie and Sugar (2000). Each subject e
 banded ΦᵀΦ and its Φᵀr, so an iteration's cost does not depend on how many visits it has.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -67,7 +65,7 @@ class ReducedRank:
         values, vectors = np.linalg.eigh(curves.T @ curves / len(curves))
         gamma = (vectors * np.sqrt(np.maximum(values, 1e-6)))[:, ::-1][:, :rank]
         noise = max(self.total / len(self.rows.subject) / 2, _NOISE_FLOOR)
-        return Loadings(gamma, noise, size / max(np.trace(self.roughness), 1e-300) / 10)
+        return Loadings(gamma, noise, size / max(float(np.trace(self.roughness)), 1e-300) / 10)
 
     def with_extra_component(self, state: Loadings) -> Loadings:
         """The loadings with a start for one more component."""

@@ -1,7 +1,5 @@
 """Weighted least squares on a few columns, and what it leaves."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A Cox model whose groups of coefficients are shrunk by their marginal likelihood."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from . import Array

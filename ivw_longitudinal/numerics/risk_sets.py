@@ -1,7 +1,5 @@
 """Sums over the risk sets of (start, stop] intervals, in O(N log N)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 

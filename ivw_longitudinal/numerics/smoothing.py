@@ -1,7 +1,5 @@
 """Choosing one roughness penalty per term: by GCV, cross-validation or REML."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

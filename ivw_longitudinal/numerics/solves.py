@@ -1,7 +1,5 @@
 """Small symmetric solves that report when a matrix is singular."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Visits' B-spline values, and their sums within subjects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

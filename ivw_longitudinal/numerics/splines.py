@@ -1,7 +1,5 @@
 """B-spline bases, their integrals and their roughness penalty."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import factorial

@@ -1,7 +1,5 @@
 """Rows' terms, summed within subjects or multiplied by each subject's own coefficients."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.sparse import csr_array
 

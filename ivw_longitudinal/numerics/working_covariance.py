@@ -4,8 +4,6 @@ The sandwich's own middle matrix would do for large cohorts. But it shares its n
 estimate, and smoothing by it gives intervals that are too narrow.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import nnls
 

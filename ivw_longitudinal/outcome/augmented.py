@@ -1,7 +1,5 @@
 """The augmented inverse-intensity weighted (AIPW, doubly robust) estimator."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The spline basis that a user asks for."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The estimating equations of a structural nested mean model."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

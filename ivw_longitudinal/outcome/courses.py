@@ -1,7 +1,5 @@
 """A cohort's actual course, beside its course had nobody been treated."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

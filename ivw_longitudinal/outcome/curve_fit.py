@@ -1,7 +1,5 @@
 """What the built-in outcome models share: scaling, choosing penalties, and labelling a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The decisions to start and stop a treatment, and the chance of each given the past."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -128,11 +126,11 @@ def find_decisions(
     for state, kind in enumerate(KINDS):
         rows = np.flatnonzero(usable & (on == state))
         changed = on[rows + 1] != state
-        if (events := min(changed.sum(), (~changed).sum())) < LEAST_CHANGES:
+        if (events := min(int(changed.sum()), int((~changed).sum()))) < LEAST_CHANGES:
             continue
         last = named[rows, 0]
         # Knots go where the changes are, so that a threshold for treating can be followed.
-        bends = int(min(events // (3 * _EACH), 5))
+        bends = min(events // (3 * _EACH), 5)
         knots = np.unique(np.quantile(last[changed], np.arange(bends) / max(bends, 1) + 0.05))
         parts = [
             *named[rows].T,

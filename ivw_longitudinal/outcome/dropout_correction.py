@@ -1,7 +1,5 @@
 """Correcting the augmentation term of `Augmented` for dropout."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..data.visit_data import VisitData

@@ -5,8 +5,6 @@ count a period for less just when a heavy weight falls in it, which undoes part 
 So w² is replaced by w × v(t, x), where v = E(w² | t, x) / E(w | t, x) among follow-up visits.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..numerics import Array

@@ -1,7 +1,5 @@
 """Outcomes with a link function, through statsmodels' families."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Curves when a latent frailty drives both the visits and the outcome."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 

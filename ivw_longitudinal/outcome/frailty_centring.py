@@ -1,7 +1,5 @@
 """Centring each subject's frailty on the mean of those like them who are still at risk."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.sparse import csr_array
 

@@ -1,7 +1,5 @@
 """The first stage of `SharedFrailty`: each subject's frailty, and what it does to the outcome."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """G-estimation of the effect of a treatment that starts and stops during follow-up."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """One joint model of the outcome, the visits, death and dropout."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 

@@ -1,7 +1,5 @@
 """The second stage of `JointModel`: averaging the subjects' predicted courses."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

@@ -1,7 +1,5 @@
 """The further processes of a joint model: visits, death and dropout, in cells of time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """What a joint model reports besides its curves."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 from scipy.special import chdtrc, stdtr

@@ -1,7 +1,5 @@
 """The first stage of `JointModel`: its likelihood, set up for a cohort."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The functional mixed model."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -201,12 +199,14 @@ def _mean_random_level(
     sums = subject_cross_products(functions, residual, design.subject, design.n_subjects)
     level = blup(*sums, noise)[0] @ functions.mean(axis=0)
     present, first, member = np.unique(design.subject, return_index=True, return_inverse=True)
-    fixed = (design.x == design.x[first][member]).all(axis=0) & ~design.spec.tied
+    own: Array = design.x[first]
+    fixed: Array = (design.x == own[member]).all(axis=0) & ~design.spec.tied
     shift: Array = np.zeros((len(fixed), 1))
     if fixed.any():
-        x = design.x[first][:, fixed]
+        x = own[:, fixed]
         size = abs(x).max(axis=0)
-        shift[fixed, 0] = np.linalg.lstsq(x / size, level[present])[0] / size
+        slopes = np.linalg.lstsq(x / size, level[present])[0]
+        shift[fixed, 0] = slopes / size
     spread = np.linalg.norm(components.at(times), axis=0)
     spread /= np.linalg.norm(functions, axis=1).mean() + 1e-300
     return shift * np.where(design.varying[:, None], spread, 1)

@@ -1,7 +1,5 @@
 """Outcomes from before entry or from unplanned visits: a prediction needs them, but no curve."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The working model of `Augmented`: the outcome, predicted from a subject's past."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Adding to fitted curves the regression of some values on their terms."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..formulas.design import Design

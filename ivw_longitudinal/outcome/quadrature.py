@@ -1,7 +1,5 @@
 """The quadrature by which `Augmented` integrates its prediction over the time at risk."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import pairwise
 

@@ -1,7 +1,5 @@
 """Median and centile curves. They use only what the package offers to any outcome model."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 

@@ -1,7 +1,5 @@
 """The mean among those followed or alive, from a model of subjects' own curves."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The weighted varying-coefficient model."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,9 +1,7 @@
 """What a part says about itself."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 from .._utils.validation import check_choice, check_flag, check_fraction
 from ..errors import ModelError
@@ -12,7 +10,6 @@ PAST_OUTCOMES, FRAILTY, WRONG_WEIGHTS = "past outcomes", "frailty", "wrong weigh
 CONFOUNDING, FEEDBACK = "confounding", "feedback"
 CURRENT_VALUE, LIMITS = "current value", "limits"
 POPULATIONS = ("followed", "alive", "everyone")  # each holds those before it
-_Result = TypeVar("_Result", bound=Any)
 
 
 @dataclass(frozen=True)
@@ -121,7 +118,7 @@ class Declaration:
         return "median" if centile == "50" else f"{centile}{ending or 'th'} centile"
 
 
-def labelled(result: _Result, name: str) -> _Result:
+def labelled[Result: Any](result: Result, name: str) -> Result:
     """A part's result, with its name as the label if it declared none."""
     if not isinstance(result.declaration, Declaration):
         raise ModelError(f"The declaration of {name} must be an ivw.Declaration(...).")

@@ -1,7 +1,5 @@
 """What an uncertainty method is given, and what it returns."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """One outcome's fit together with its weights, as the checks and the errors see it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

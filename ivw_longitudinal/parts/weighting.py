@@ -1,7 +1,5 @@
 """What a weight model or a weight step returns."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -115,7 +113,7 @@ def as_weighting(result: Any, data: VisitData, source: str) -> Weighting:
         given = given.sort_index()
     try:
         values = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         values = np.zeros(0)
     if values.shape != (data.n_visits,):
         raise ModelError(

@@ -1,7 +1,5 @@
 """Each subject's influence on the curves, directly and by way of the weight models."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Whether the parts of a model describe the people whom the user asked about."""
 
-from __future__ import annotations
-
 from ..data.visit_data import VisitData
 from ..errors import ModelError, warn
 from ..parts.declaration import POPULATIONS

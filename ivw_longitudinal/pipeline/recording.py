@@ -1,7 +1,5 @@
 """Turning fitted stages into a record."""
 
-from __future__ import annotations
-
 import platform
 from collections.abc import Sequence
 from contextlib import suppress

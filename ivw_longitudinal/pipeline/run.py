@@ -1,7 +1,5 @@
 """One fit, from the data to its record."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 

@@ -1,7 +1,5 @@
 """The weights, then the outcomes."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace

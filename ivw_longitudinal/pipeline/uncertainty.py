@@ -1,7 +1,5 @@
 """The joint uncertainty of all outcomes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """Balance between visits and time at risk."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

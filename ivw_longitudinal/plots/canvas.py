@@ -1,7 +1,5 @@
 """What the plots share: panels, colours, labels and selection."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any

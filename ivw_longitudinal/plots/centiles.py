@@ -1,7 +1,5 @@
 """A centile chart."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -90,10 +88,8 @@ def plot_centiles(
     fits = _each_centile(source)
     fits[0].means(by, window=True, scale=scale)  # which refuses a scale that does not apply
     log = logged(fits[0]._record.only) if scale == "geometric" else None
-    shown_as, means = (
-        log.undo if log else np.asarray,
-        [fit.means(by, ci_prob=ci_prob) for fit in fits],
-    )
+    shown_as: Any = log.undo if log else np.asarray
+    means = [fit.means(by, ci_prob=ci_prob) for fit in fits]
     means = [m.interp(time=means[0]["time"]) for m in means]
     dim = next((str(d) for d in means[0]["estimate"].dims if d != "time"), None)
     chart = xr.concat([m if dim else m.expand_dims(all=["all"]) for m in means], "centile")

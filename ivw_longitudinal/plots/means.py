@@ -1,7 +1,5 @@
 """Groups' means, and their effects."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Mapping
 from itertools import product

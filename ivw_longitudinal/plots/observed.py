@@ -1,7 +1,5 @@
 """The fitted curves over the weighted means of the data."""
 
-from __future__ import annotations
-
 from typing import Any, Protocol, runtime_checkable
 
 import xarray as xr

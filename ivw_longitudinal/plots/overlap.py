@@ -1,7 +1,5 @@
 """Overlap and balance of the treatment groups."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The data beside outcomes that are simulated from the fit."""
 
-from __future__ import annotations
-
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np

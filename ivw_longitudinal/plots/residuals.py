@@ -1,7 +1,5 @@
 """Plots of a Cox model's residuals."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The curves under each value of phi."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Each site's curves, under the combined ones."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A simulation study's estimates and coverage."""
 
-from __future__ import annotations
-
 from itertools import product
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The assumptions about two groups under which their comparison is no longer clear."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """The course of a cohort with and without a treatment, and the overlap of its decisions."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

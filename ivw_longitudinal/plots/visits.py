@@ -1,7 +1,5 @@
 """When subjects were seen."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

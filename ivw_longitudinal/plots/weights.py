@@ -1,7 +1,5 @@
 """The weights over time."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Reading a trial from its CDISC ADaM data sets."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from os import PathLike
 from typing import Any

@@ -1,7 +1,5 @@
 """Which of the rows that ADaM flags as baseline become the baseline visit."""
 
-from __future__ import annotations
-
 import pandas as pd
 
 from ..files.table import Table

@@ -1,7 +1,5 @@
 """The results in an ADaM data set of findings, with their limits and their units."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Entry, end, arm, death and discontinuation, from an ADaM subject-level data set."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What the readers share: laying a user's keywords over those that a standard implies."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Querying named tables, whether they are files, in a zip archive, or in a DuckDB database."""
 
-from __future__ import annotations
-
 import re
 import shutil
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """Reading a cohort from health records in the OMOP Common Data Model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import partial
 from os import PathLike

@@ -1,7 +1,5 @@
 """Dividing the people of an OMOP database into parts."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping
 from typing import Any

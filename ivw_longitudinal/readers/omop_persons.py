@@ -1,7 +1,5 @@
 """Who is in an OMOP cohort, and when each of them was under observation."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral

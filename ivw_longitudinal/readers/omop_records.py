@@ -1,7 +1,5 @@
 """The measurements, stays, conditions and drugs of an OMOP cohort."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any

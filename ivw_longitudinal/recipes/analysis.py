@@ -1,7 +1,5 @@
 """The result of `analyse`, and how it is shown."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial

@@ -1,7 +1,5 @@
 """The whole analysis, with sound defaults."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The models that `analyse` builds from the data and an outcome formula."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """A treatment that changes during follow-up, as `analyse` finds it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """How a fit would move if visits, or dropout, also depended on the current outcome."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace

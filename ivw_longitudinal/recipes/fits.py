@@ -1,7 +1,5 @@
 """The fits of one analysis, which share their weights and are made as they are needed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial

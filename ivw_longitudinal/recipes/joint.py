@@ -1,7 +1,5 @@
 """The joint model that `analyse` builds, and what it finds."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any

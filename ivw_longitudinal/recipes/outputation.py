@@ -1,7 +1,5 @@
 """Multiple outputation, after Pullenayegum (2016): weights for a model that takes none."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -152,7 +150,7 @@ def _repeat(
     except Exception as error:  # a subset may lack a level, and each library has its own errors
         return str(error) or repr(error)
     # The documented attributes of statsmodels' results. Its wrappers forward them on demand,
-    # which a runtime Protocol does not see from Python 3.12 on.
+    # which a runtime Protocol does not see.
     match result:
         case object(converged=converged) if not converged:
             return "it did not converge"

@@ -1,7 +1,5 @@
 """Rubin's rules, for fits on imputed data sets."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence

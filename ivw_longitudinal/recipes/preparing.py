@@ -1,7 +1,5 @@
 """Which visits `analyse` uses, and whose mean it gives, from what the data say."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 from .._utils.validation import check_choice

@@ -1,7 +1,5 @@
 """Why `analyse` reports the fit that it does, in words."""
 
-from __future__ import annotations
-
 from .._utils.links import Link
 from .._utils.wording import joined
 from ..diagnostics.verdict import SHARED_FRAILTY, TITLES

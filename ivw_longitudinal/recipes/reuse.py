@@ -1,7 +1,5 @@
 """Weight models that are fitted once, and serve several fits of one cohort."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

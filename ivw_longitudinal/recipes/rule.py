@@ -1,7 +1,5 @@
 """The rule by which `analyse` chooses a fit to report. It never looks at an effect."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple

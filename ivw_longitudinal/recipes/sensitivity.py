@@ -1,7 +1,5 @@
 """How the curves change if visits also depend on the outcome that they record."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from itertools import product

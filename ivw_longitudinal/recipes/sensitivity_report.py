@@ -1,7 +1,5 @@
 """The sensitivity analysis of `analyse`, for a reader."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

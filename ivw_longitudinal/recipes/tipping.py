@@ -1,7 +1,5 @@
 """The departure from the weights' assumption at which a conclusion would change."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import combinations, product
 from typing import Any

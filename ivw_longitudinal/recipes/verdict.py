@@ -1,7 +1,5 @@
 """One verdict on a whole analysis, which changing the estimator cannot improve."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

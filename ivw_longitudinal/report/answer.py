@@ -1,7 +1,5 @@
 """A fit's means and effects, in its readers' names and units."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The part of a report that is for a statistician."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from html import escape
 from typing import Any

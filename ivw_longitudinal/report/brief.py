@@ -1,7 +1,5 @@
 """A summary on one screen: who was analysed, the answer, the verdict and what to do next."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 

@@ -1,7 +1,5 @@
 """The part of a report on a treatment that starts and stops."""
 
-from __future__ import annotations
-
 from html import escape
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The methods of a fit that check it."""
 
-from __future__ import annotations
-
 import xarray as xr
 
 from ..diagnostics.checks import checks

@@ -1,7 +1,5 @@
 """What `analyse` adds to a report: the other estimators, and the sensitivity analysis."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass

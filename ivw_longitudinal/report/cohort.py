@@ -1,7 +1,5 @@
 """Who was analysed: the groups' sizes, their characteristics, and the rows that were used."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import NamedTuple

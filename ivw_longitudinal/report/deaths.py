@@ -1,7 +1,5 @@
 """Each group's survival, which a mean among the living must be read with."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

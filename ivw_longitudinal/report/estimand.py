@@ -1,7 +1,5 @@
 """What a fit's curves estimate, and for whom, so far as its parts declare it."""
 
-from __future__ import annotations
-
 from .._utils.wording import joined
 from ..diagnostics.thresholds import NEVER_MEASURED_SHARE
 from ..parts.declaration import CONFOUNDING

@@ -1,7 +1,5 @@
 """Figures for a paper: as wide as the text of an A4 page, in the reader's names and units."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The methods of `Fit` that give groups' means and effects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What a report opens with: the groups' means, the effect, and what they are means of."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """A report's parts as one page, which prints on A4 and whose tables paste into a word processor."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The part of a report on a joint model."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """A paragraph on a fit's methods, for its user to adapt."""
 
-from __future__ import annotations
-
 from .._utils.links import Link
 from .._utils.wording import joined
 from ..parts.declaration import CURRENT_VALUE, LIMITS

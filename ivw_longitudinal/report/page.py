@@ -1,7 +1,5 @@
 """A report: what it says, and in what order."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

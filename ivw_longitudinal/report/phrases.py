@@ -1,7 +1,5 @@
 """The terms of a formula as English phrases."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Callable
@@ -113,7 +111,7 @@ class Phrases:
         code = re.sub(r"`([^`]*)`", lambda m: f"_q{names.index(m[1])}_", text)
         try:
             return self._phrase(ast.parse(code.strip(), mode="eval").body, names)
-        except (SyntaxError, ValueError, RecursionError):
+        except SyntaxError, ValueError, RecursionError:
             return self._loosely(text)
 
     def _loosely(self, text: str) -> str:

@@ -1,7 +1,5 @@
 """A page's pictures. Each is drawn when it is first needed."""
 
-from __future__ import annotations
-
 import base64
 import io
 import textwrap

@@ -1,7 +1,5 @@
 """The methods by which a fit, or a whole analysis, is shown to its readers."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from os import PathLike

@@ -1,7 +1,5 @@
 """A record without its subject-level data."""
 
-from __future__ import annotations
-
 import ast
 import re
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """The sites of a combined fit."""
 
-from __future__ import annotations
-
 import pandas as pd
 
 from ..diagnostics.checks import checks

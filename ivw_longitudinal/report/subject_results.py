@@ -1,7 +1,5 @@
 """The methods of a fit that speak of single subjects."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

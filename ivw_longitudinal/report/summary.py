@@ -1,7 +1,5 @@
 """A fit's full summary, in the data's own names and units."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

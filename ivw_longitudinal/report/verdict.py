@@ -1,7 +1,5 @@
 """The checks and warnings, as a reader meets them."""
 
-from __future__ import annotations
-
 from html import escape
 from typing import NamedTuple
 

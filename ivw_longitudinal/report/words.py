@@ -1,10 +1,8 @@
 """What a report calls the columns, their levels and the times."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +14,7 @@ from ..results.record import Record
 from ..results.support import supported_span
 from .phrases import CALL, Phrases, capital, rounded
 
-Labels: TypeAlias = Mapping[str, str | Mapping[Any, str] | tuple[str, Mapping[Any, str]]] | None
+type Labels = Mapping[str, str | Mapping[Any, str] | tuple[str, Mapping[Any, str]]] | None
 
 _IN_YEAR = {"hour": 8766.0, "day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}
 _UNIT = re.compile(r"(?<![a-z])(second|minute|hour|day|week|month|year)s?(?![a-z])", re.I)

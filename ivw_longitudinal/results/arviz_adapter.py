@@ -1,7 +1,5 @@
 """Draws in the container that the installed ArviZ expects."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import xarray as xr

@@ -1,7 +1,5 @@
 """A fit's curves, their draws, and combinations of them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """One outcome's curves with their covariance, and every linear summary of them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any
 

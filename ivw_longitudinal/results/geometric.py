@@ -1,7 +1,5 @@
 """Outcomes that are logarithms, whose means are geometric means once the log is undone."""
 
-from __future__ import annotations
-
 import ast
 import re
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Subjects' values of the outcome formula's columns, and groups by them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Tests that a curve is zero, or constant."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import product
 

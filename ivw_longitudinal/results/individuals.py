@@ -1,7 +1,5 @@
 """Individual subjects: FPCA and trajectories."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

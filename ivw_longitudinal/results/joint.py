@@ -1,7 +1,5 @@
 """The associations of a joint model."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

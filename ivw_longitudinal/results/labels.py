@@ -1,7 +1,5 @@
 """Turning arrays into labelled results, for one outcome or several."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 

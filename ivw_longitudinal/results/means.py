@@ -1,7 +1,5 @@
 """Groups' mean outcomes and their contrasts, on the scale of the outcome."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

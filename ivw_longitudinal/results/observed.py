@@ -1,7 +1,5 @@
 """What was observed in each group, with no weights and no model."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The settings of fits from releases whose parts declared nothing, and showed all they held."""
 
-from __future__ import annotations
-
 import ast
 import re
 from dataclasses import replace
@@ -44,7 +42,7 @@ def _shareable(text: str) -> str:
     code = re.sub(r"<function \S+ at 0x\w+>|<lambda>", "...", text)
     try:
         node = ast.parse(code, mode="eval").body  # parsed, never run
-    except (SyntaxError, ValueError, RecursionError):  # such as a table that was cut short
+    except SyntaxError, ValueError, RecursionError:  # such as a table that was cut short
         name = re.match(r"[A-Za-z_]\w*(?=\()", text)
         return f"{name[0]}(...)" if name else "[...]" if text.startswith("[") else "..."
     if isinstance(node, ast.List):

@@ -1,7 +1,5 @@
 """Opening fits of earlier stored formats, and those that lack later tables."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """The few numbers that a summary takes from subject-level data."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

@@ -1,7 +1,5 @@
 """Any Dataset in a form that netCDF gives back unchanged, and its checksum."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """All that a fit knows: plain values and Datasets, and nothing of its components."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial

@@ -1,7 +1,5 @@
 """New outcomes at the same visits, which cannot have brought those visits on."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,7 +67,8 @@ class Simulator:
         # Random numbers are dealt in an order that the subjects' labels do not change.
         rank = np.bincount(self.subject, standard).argsort(kind="stable").argsort()
         level, noise = rng.standard_normal(len(rank))[rank], np.empty(len(standard))
-        noise[rank[self.subject].argsort(kind="stable")] = rng.standard_normal(len(standard))
+        order = rank[self.subject].argsort(kind="stable")
+        noise[order] = rng.standard_normal(len(standard))
         return np.sqrt(share) * level[self.subject] + np.sqrt(1 - share) * noise
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -1,7 +1,5 @@
 """What a combined fit knows of each site."""
 
-from __future__ import annotations
-
 import xarray as xr
 
 from ..errors import ModelError

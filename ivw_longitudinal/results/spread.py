@@ -6,8 +6,6 @@ is Bell and McCaffrey's (2002) variance of a mean, and is var(mᵢ) / n without 
 the variance from the curves, whose errors have a mean of zero whatever the covariates.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The cohort's mean outcome, had everyone had one level of a column."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The stored format: a netCDF-4 file with one group per table, and no pickle."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from dataclasses import asdict, fields, is_dataclass, replace
@@ -92,7 +90,7 @@ def read(path: str | PathLike[str]) -> Record:
     try:
         with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
             return _from_tree(tree, str(path))
-    except (StorageError, MemoryError, Warning):
+    except StorageError, MemoryError, Warning:
         raise
     except Exception as error:  # HDF5 reports damage in many ways
         raise StorageError(

@@ -1,7 +1,5 @@
 """Who contributes to the curves at each time, and the period that the data support."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 
@@ -57,7 +55,7 @@ def least_subjects(measured: int) -> int:
 def _reaches(record: Record, key: int) -> list[tuple[int, float, float]]:
     first, last = _seen(record, key)
     seen = np.isfinite(first)
-    found = [reach(first[seen], last[seen], least_subjects(seen.sum()))]
+    found = [reach(first[seen], last[seen], least_subjects(int(seen.sum())))]
     for column in (record.tables.get(f"covariates_{key}") or {}).values():
         levels = np.unique(column.values[seen])
         for level in levels if len(levels) <= MOST_GROUPS and not column.attrs["changes"] else ():

@@ -1,7 +1,5 @@
 """Who is still alive: by group, and by the covariates over which means are standardised."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 

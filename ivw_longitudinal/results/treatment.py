@@ -1,7 +1,5 @@
 """What g-estimation gives besides its curves."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

@@ -1,7 +1,5 @@
 """A Cox model of dropout."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -313,13 +311,13 @@ class _CumulativeHazard:
     def before(self, interval: Array, time: Array) -> Array:
         """The hazard met before each time, which lies in the given interval."""
         fit, rise = self.fit, np.zeros(len(time))
-        stratum = None if fit.stratum is None else fit.stratum[fit.history.subject[interval]]
+        subject, start = fit.history.subject[interval], fit.history.start[interval]
+        stratum = None if fit.stratum is None else fit.stratum[subject]
         for k, part in enumerate(fit.strata()):
             mine = slice(None) if stratum is None else stratum == k
             times, baseline = fit.cox.sets.times[part], self.baseline[part.start :]
-            rise[mine] = baseline[np.searchsorted(times, time[mine], "left")]
-            rise[mine] -= baseline[
-                np.searchsorted(times, fit.history.start[interval[mine]], "right")
-            ]
+            first = np.searchsorted(times, start[mine], "right")
+            last = np.searchsorted(times, time[mine], "left")
+            rise[mine] = baseline[last] - baseline[first]
         # A time between periods of observation comes before its interval, and adds nothing.
         return self.earlier[interval] + self.risk[interval] * np.maximum(rise, 0)

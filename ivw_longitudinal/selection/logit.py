@@ -1,7 +1,5 @@
 """The logistic model behind the measurement and treatment weights."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The chance that a visit records the outcome."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

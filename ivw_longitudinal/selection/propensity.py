@@ -1,7 +1,5 @@
 """The chance of a baseline treatment."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

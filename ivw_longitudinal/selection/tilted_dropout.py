@@ -1,7 +1,5 @@
 """Dropout that also depends on the value that the next visit would have shown."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial

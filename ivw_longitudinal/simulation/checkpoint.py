@@ -1,7 +1,5 @@
 """A study's finished replicates, one JSON line each."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Simulating a cohort, exactly, in continuous time."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The names of the designs of clinic records: a pattern of visits, and features joined by +."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

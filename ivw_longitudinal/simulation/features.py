@@ -3,8 +3,6 @@
 A subject's latent value is their true value that day, which a test measures with noise.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Ways of coming to a clinic, simulated day by day for three years."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

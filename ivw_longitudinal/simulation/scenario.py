@@ -1,7 +1,5 @@
 """What to simulate, and its truth."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Simulation studies: scenarios × models × replicates."""
 
-from __future__ import annotations
-
 import re
 import zlib
 from collections import Counter

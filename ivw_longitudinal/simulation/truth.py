@@ -1,7 +1,5 @@
 """The true means of clinic records whose features leave no closed form."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import lru_cache
 

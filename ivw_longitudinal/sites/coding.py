@@ -4,8 +4,6 @@ A site does not know the other sites' categories, so it gives each of its own le
 column of the combined model is then a sum of some of those, or is zero at that site.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """One fit from several sites' sums."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from os import PathLike

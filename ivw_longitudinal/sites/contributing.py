@@ -1,7 +1,5 @@
 """Reducing one site's records to sums."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 from dataclasses import asdict, replace

@@ -1,7 +1,5 @@
 """Each site's own curves, and tests of whether they differ."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A further exchange, in which the sites start from the combined curves."""
 
-from __future__ import annotations
-
 import json
 from contextlib import suppress
 from dataclasses import replace

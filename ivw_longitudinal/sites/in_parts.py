@@ -1,7 +1,5 @@
 """Fitting a cohort that is too large for one machine, a part at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import BrokenExecutor
 from dataclasses import replace

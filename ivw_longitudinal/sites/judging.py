@@ -1,7 +1,5 @@
 """The checks of a combined fit: the sites' own, and those that only the whole allows."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Refusing parts that do not belong together."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from os import PathLike

@@ -1,7 +1,5 @@
 """What a site gives of its subjects' covariates, from which the means are standardised."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any

@@ -1,7 +1,5 @@
 """One site's sums, and the text file in which they travel."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import re
@@ -73,7 +71,7 @@ class Part:
     def _intact(self) -> bool:
         try:
             return _digest(self.about, self.sums) == self._checksum
-        except (TypeError, AttributeError):
+        except TypeError, AttributeError:
             return False
 
     def __repr__(self) -> str:
@@ -152,7 +150,7 @@ def load_part(path: str | PathLike[str]) -> Part:
             raise ValueError
     except StorageError:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError):
+    except ValueError, KeyError, TypeError, AttributeError:
         raise StorageError(
             f"{str(path)!r} is damaged, has been edited, or is not a part that contribute wrote. "
             "Ask the site to send it again."

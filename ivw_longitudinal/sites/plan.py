@@ -1,7 +1,5 @@
 """What every site works out alike from the model, with no data."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A combined fit's standardised means, from the moments of the sites' covariates."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -147,7 +145,9 @@ def _profile(record: Record, sites: Sequence[tuple[int, Array, Array]], count: i
         if is_flat(record)
         else (slope @ (chances * _NODES))[..., None] * pull / np.maximum(sd, 1e-8)
     )
-    slopes = np.tensordot(shares, (slope @ chances)[..., None] * means + along, 1)[..., :-1]
+    mean_slope: Array = slope @ chances
+    by_site: Array = mean_slope[..., None] * means + along
+    slopes = np.tensordot(shares, by_site, 1)[..., :-1]
     rest = np.tensordot(shares, link.inverse(eta) @ chances, 1) - np.sum(
         slopes * beta[:, :-1], axis=-1
     )
@@ -156,7 +156,7 @@ def _profile(record: Record, sites: Sequence[tuple[int, Array, Array]], count: i
     else:
         spread = (
             0 * root[:, :-1],
-            np.tensordot(shares, slope @ chances, 1)[..., None] * (beta @ root),
+            np.tensordot(shares, mean_slope, 1)[..., None] * (beta @ root),
         )
     variables = {
         "slopes": (("level", "time", "term"), slopes),

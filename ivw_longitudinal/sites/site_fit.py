@@ -1,7 +1,5 @@
 """A site's own fit, which gives its weights, its checks and its residuals."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import is_dataclass, replace
 from typing import Any
@@ -95,7 +93,7 @@ def fit_site(model: Model, design: Design, data: VisitData, seed: int) -> tuple[
             try:
                 with collect_warnings():
                     return model.replace(outcome=outcome, **slots).fit(data, seed), False
-            except (DataError, ConvergenceError):
+            except DataError, ConvergenceError:
                 continue
         raise error
 

@@ -1,7 +1,5 @@
 """The sites' equations on common terms, and their solution."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce

@@ -1,7 +1,5 @@
 """A site's estimating equations, and what the errors and the smoother need."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

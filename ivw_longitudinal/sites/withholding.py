@@ -1,7 +1,5 @@
 """Keeping small cells out of a site's sums."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import combinations
 

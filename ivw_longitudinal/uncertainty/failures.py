@@ -1,7 +1,5 @@
 """Draws that could not be solved."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..errors import ConvergenceError, warn

@@ -1,7 +1,5 @@
 """The leave-one-subject-out jackknife."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The bootstrap of whole subjects."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """A visit model that builds its own terms."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -145,7 +143,7 @@ class _Solved:
         time, subject = self.data.times[chosen.visits], self.data.subject_index[chosen.visits]
         stratum = np.zeros(len(time)) if chosen.strata is None else chosen.strata[subject]
         edges = [0, *(np.flatnonzero(np.diff(stratum)) + 1), len(time)]
-        for rows in map(slice, edges[:-1], edges[1:]):
+        for rows in map(slice, edges[:-1], edges[1:], strict=True):
             found[rows], periods = calibrate(chosen.to_balance[rows], time[rows], weights[rows])
             lost += periods
         if np.mean(found == 0) > 0.5:

@@ -1,7 +1,5 @@
 """Weights solved for balance, after Yiu and Su."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

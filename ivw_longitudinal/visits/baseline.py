@@ -1,7 +1,5 @@
 """The baseline intensity of visits, smoothed over time and across sparse strata."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Calibrating weights, a period at a time, until the visits match those at risk."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..numerics import Array

@@ -1,7 +1,5 @@
 """How `AutoIntensity` chooses among its candidate terms."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """Fitting a Cox model to a history, and labelling its results."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The proportional intensity model of visits."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -156,7 +154,8 @@ class CoxIntensity:
         events, slopes = sets.order[sets.events], np.zeros((data.n_visits, len(history.terms)))
         # The baseline moves with the coefficients, which centres the history among those at risk.
         x = fit.cox.centred_at_events() if self.baseline else history.x[events]
-        slopes[history.visit[events]] = np.average(x, 0, weights[history.visit[events]]) - x
+        visits = history.visit[events]
+        slopes[visits] = np.average(x, 0, weights[visits]) - x
         return slopes, fit.cox.influence(history.subject, data.n_subjects)
 
     def _smoothed(self, fit: HistoryFit, bandwidth: float) -> Baseline:

@@ -1,7 +1,5 @@
 """Weights that are already in the data."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from ..data.visit_data import VisitData

@@ -1,7 +1,5 @@
 """Letting the intensity depend on the visit's own outcome, by a fixed amount."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any

@@ -1,7 +1,5 @@
 """Weights for tests in hospital, each of which stands for its own part of its stay."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

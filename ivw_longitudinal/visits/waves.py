@@ -1,7 +1,5 @@
 """Visits that fall together, in scheduled waves."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..numerics import Array

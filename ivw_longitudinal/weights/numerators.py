@@ -1,7 +1,5 @@
 """Numerators of the weights: applying one, and whether an outcome model allows it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Removing the weights' trend in time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Stabilised weights."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -104,7 +102,8 @@ def _check_pairing(
         return
     at_risk = np.isin(design.subject, history.subject)
     design = replace(design, x=design.x[at_risk], offset=design.offset[at_risk])
-    x = history.x[history.subject.searchsorted(design.subject[at_risk])]
+    first = history.subject.searchsorted(design.subject[at_risk])
+    x = history.x[first]
     if not all(holds(design, column) for column in x.T):
         raise ModelError(
             f"The weights are stabilised by {listing(lost)}, but the model of {design.name} "

@@ -1,7 +1,5 @@
 """Capping large weights."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 

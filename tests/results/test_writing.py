@@ -121,7 +121,7 @@ def test_an_access_list_is_kept_and_none_is_gained(fit, tmp_path):
     (path := tmp_path / "fit.csv").touch()
     try:
         os.setxattr(path, "system.posix_acl_access", access)
-    except (AttributeError, OSError):
+    except AttributeError, OSError:
         pytest.skip("this file system has no access lists")
     fit.to_csv(path)
     assert os.getxattr(path, "system.posix_acl_access") == access
