@@ -50,7 +50,8 @@ class Posterior:
             pairs = (a[:, :, None] * a[:, None]).reshape(cells, -1)
             block += (pairs.T @ site.precision).reshape(q, q, n)
             linear += a.T @ site.linear
-        solved, variance, pivots, log_ratio = np.zeros((q + 1, 1, 1)), *np.zeros((2, 1, 1)), 0.0
+        solved, log_ratio = np.zeros((q + 1, 1, 1)), 0.0
+        variance, pivots = np.zeros((2, 1, 1))
         if rho is not None:
             border, diagonal = np.zeros((q + 1, cells, n)), np.zeros((cells, n))
             for (a, g), site in zip(loadings, sites, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 from . import Array
 from .solves import row_pieces
 
-Vectors = Sequence[Array] | Array
+type Vectors = Sequence[Array] | Array
 
 
 def regress(

@@ -17,6 +17,7 @@ from ..files.names import quoted
 from ..fit import Fit
 from ..formulas.values import subject_values, visit_values
 from ..model import Model
+from ..numerics import Array
 from ..numerics.inference import effective_size
 from ..numerics.regression import regress
 from ..protocols import Tiltable, Weighting
@@ -170,7 +171,9 @@ def strongest_term(weighting: Weighting, data: VisitData) -> tuple[str, float]:
     x, time = history.x[rows], history.stop[rows]
     # Taking out bands of time leaves the comparison between those at risk together.
     band = np.unique(np.quantile(time, np.arange(1, 20) / 20)).searchsorted(time)
-    both = np.column_stack([x, np.log(weighting.values[history.visit[rows]])])
+    visits: Array = history.visit[rows]
+    logs: Array = np.log(weighting.values[visits])
+    both = np.column_stack([x, logs])
     for column in both.T:
         column -= (np.bincount(band, column) / np.maximum(np.bincount(band), 1))[band]
     sizes = abs(regress(both.T[-1:], both.T[:-1], ridge=1e-6)[0]) * x.std(axis=0)

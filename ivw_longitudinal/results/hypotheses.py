@@ -84,7 +84,8 @@ def _test(
     chosen from the data, or that draws on times outside the window, must be undone first.
     """
     outcomes[0].require_covariance()
-    terms, index = outcomes[0].terms, np.r_[tuple(outcome.part for outcome in outcomes)]
+    terms, places = outcomes[0].terms, np.arange(len(parameters.estimate))
+    index = np.concatenate([places[outcome.part] for outcome in outcomes])
     as_fitted = parameters.bias_covariance is None and window == outcomes[0].space.span
     summary = _pointwise if as_fitted or parameters.unsmoothing is None else _waves
     root = square_root(_sampling(parameters)[np.ix_(index, index)])

@@ -318,7 +318,7 @@ def round_times(record: Record) -> Array:
     steps = 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 2.5, 5, 10])
     if "day" in record.time_label.lower() and rough > 120:
         steps = 365 * np.array([0.5, 1, 2, 3, 5, 10, 20])
-    step = steps[min(steps.searchsorted(rough * 0.85), len(steps) - 1)]
+    step = steps[min(int(steps.searchsorted(rough * 0.85)), len(steps) - 1)]
     return (
         np.clip(step * np.arange(np.ceil(low / step - 1e-9), high / step + 1e-9), low, high) + 0.0
     )

@@ -58,12 +58,12 @@ def from_start(
 
 def with_sites_means(name: str, profile: xr.Dataset, parts: list[Part]) -> xr.Dataset:
     """A profile with the means that the sites worked out, if they all did."""
-    given = [part.sums.get(f"means {name}") for part in parts]
+    given = [part.sums.get(f"means {name}", np.zeros(0)) for part in parts]
     shape = (*profile["slopes"].shape[:2], profile.sizes["term"] + 1)
-    if any(own is None or own.shape != shape for own in given):
+    if any(own.shape != shape for own in given):
         return profile
     sizes = [part.about["moments"][0]["subjects"] for part in parts]
-    mean: Array = np.average(given, axis=0, weights=sizes)  # type: ignore[arg-type]
+    mean: Array = np.average(given, axis=0, weights=sizes)
     return profile.assign(
         slopes=profile["slopes"].copy(data=mean[..., :-1]),
         rest=profile["rest"].copy(data=mean[..., -1]),
