@@ -1,5 +1,6 @@
 """Subjects' values of the outcome formula's columns, and groups by them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,31 @@ def _grouping_column(record: Record) -> str | None:
         if not column.attrs["changes"] and 1 < pd.Series(column.values).nunique() <= MOST_GROUPS:
             return str(name)
     return None
+
+
+def is_heaped(values: Array) -> bool:
+    """Whether most of the values are the same."""
+    return bool(np.mean(values == np.median(values)) > 0.5)
+
+
+def term_groups(x: Array, uses: Sequence[tuple[str, ...]]) -> dict[tuple[str, ...], Array]:
+    """Each row's group under each term: the pattern of that term's columns and of its margins.
+
+    Each column of `x` `uses` some columns of the data, by which the result is keyed.
+    """
+    codes = []
+    for v in x.T:
+        few = len(np.unique(v[:1000])) <= MOST_GROUPS and len(pd.unique(v)) <= MOST_GROUPS
+        # Any other column is still a group's own where nearly everyone has the same value.
+        codes.append(pd.factorize(v)[0] if few else v != np.median(v) if is_heaped(v) else None)
+    groups = {}
+    for term in dict.fromkeys([(), *uses]):
+        group = np.zeros(len(x), dtype=np.int64)
+        for code, columns in zip(codes, uses, strict=True):
+            if code is not None and {*columns} <= {*term}:
+                group = pd.factorize(group * MOST_GROUPS + code)[0]
+        groups[term] = group
+    return groups
 
 
 def plain_level(level: Any) -> Any:

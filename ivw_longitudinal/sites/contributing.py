@@ -19,16 +19,17 @@ from ..formulas.terms import Terms, responses
 from ..model import Model
 from ..numerics import Array
 from ..outcome.families import check_domain, resolve_family
+from ..report.sharing import without_names
 from ..results.support import holes
 from ..visits.known import KnownWeights
 from .coding import columns_of, on_rows, usual_coding
 from .exchange import from_start
-from .moments import shared_covariates, site_moments
+from .moments import Subjects, shared_covariates, site_moments
 from .part import Part
 from .plan import Plan
 from .site_fit import fit_site, linear_predictor
 from .sums import ONE, exposure, site_sums
-from .withholding import rounded, shareable
+from .withholding import events, rounded, shareable, subjects_under
 
 COUNT_TIMES = 41
 # These speak of the amount of data, or of the curves, and are made again when parts are combined.
@@ -109,21 +110,21 @@ def contribute(
         usual_coding(design, data)  # its refusals come before the work
         fit, whole = fit_site(model, design, data, seed)
         weight, baseline = fit.weights["weight"].values[design.rows], data.is_baseline[design.rows]
-        kept, seen = shareable(design, weight, baseline, plan.space, min_cell)
+        subjects, fingerprint = Subjects(design, data), _fingerprint(design)
+        kept, described = shareable(design, weight, baseline, subjects, plan.space, min_cell)
         _report_withheld(design, weight, kept, min_cell, data)
+        seen = subjects_under(plan.space, design, kept, np.zeros(len(kept), dtype=int))[0]
         counts, lost = _counts(design, weight, kept, min_cell, data), (weight > 0) & ~kept
-        withheld = np.bincount(design.subject, lost, data.n_subjects) > 0
         design, weight = on_rows(design, ~lost, data), weight[~lost]
         about = _about(model, plan, design, usual_coding(design, data), fit, data)
         about |= {
             "name": None if name is None else str(name),
             "min_cell": min_cell,
             "counts": counts,
+            "fingerprint": fingerprint,
+            "checks": _checks(fit, whole, min_cell),
         }
-        about["checks"], covariates = (
-            _checks(fit, whole, min_cell),
-            shared_covariates(design, data, withheld),
-        )
+        covariates = shared_covariates(design, data, described)
         if start is None:
             eta, sums = linear_predictor(fit, design, weight, family), dict[str, Array]()
         else:
@@ -142,21 +143,32 @@ def contribute(
     return Part(about, sums | {f"moments {k}": values for k, (_, values) in enumerate(moments)})
 
 
+def _fingerprint(design: Design) -> str:
+    """Of all the values, withheld or not, so that no choice of `min_cell` changes it."""
+    content = np.concatenate([np.sort(design.y), np.sort(design.time)])
+    return hashlib.sha256(content.tobytes()).hexdigest()[:12]
+
+
 def _report_withheld(
     design: Design, weight: Array, kept: Array, least: int, data: VisitData
 ) -> None:
+    few, caution = f"fewer than {least} subjects", ""
+    if events(design.y, data.is_baseline[design.rows]):
+        few += ", or with an event in only that few"
+        caution = " Periods with few events are the ones left out, which can bias the curves."
     if not kept.any():
         raise DataError(
-            f"Every value of {design.name} at this site is in a group or period with fewer than "
-            f"{least} subjects, so nothing can be shared. Use fewer terms or a smaller n_basis, "
-            "join this site's records to another's, or lower min_cell if its rules allow."
+            f"Every value of {design.name} at this site is in a group or period with {few}, so "
+            "nothing can be shared. Use fewer terms or a smaller n_basis, join this site's records "
+            "to another's, or lower min_cell if its rules allow."
         )
     if (lost := (weight > 0) & ~kept).any():
         warn(
-            f"{lost.sum():,} of {len(kept):,} values of {design.name} are withheld, because their "
-            f"group or period has fewer than {least} subjects at this site: "
-            f"{data.name_visits(design.rows[lost])}. To keep more, merge rare categories or use a "
-            "smaller n_basis at every site, or lower min_cell if this site's rules allow."
+            f"{lost.sum():,} of {len(kept):,} values of {design.name} are withheld: "
+            f"{data.name_visits(design.rows[lost])}. They are in a group or period with {few}, or "
+            f"subtracting one sum from another would single them out.{caution} To keep more, merge "
+            "rare categories or use a smaller n_basis at every site, or lower min_cell if this "
+            "site's rules allow."
         )
 
 
@@ -168,9 +180,9 @@ def _site_columns(design: Design) -> list[tuple[str, list[str]]]:
 def _about(
     model: Model, plan: Plan, design: Design, spec: Terms, fit: Fit, data: VisitData
 ) -> dict[str, Any]:
-    record, own = fit._record, [column[0] != ONE for column in columns_of(design.spec)]
+    record = without_names(fit._record)
+    own = [column[0] != ONE for column in columns_of(design.spec)]
     names = [str(name) for name in (*spec.response_columns, *design.covariates)]
-    content = np.concatenate([np.sort(design.y), np.sort(design.time)])
     return {
         "model": plan.agreed(),
         "span": plan.space.span,
@@ -210,7 +222,6 @@ def _about(
         "holes": bool(holes(record)),
         "phi": record.phi,
         "clustered": data.clustered,
-        "fingerprint": hashlib.sha256(content.tobytes()).hexdigest()[:12],
         "version": __version__,
     }
 

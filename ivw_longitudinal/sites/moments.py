@@ -17,21 +17,42 @@ from ..pipeline.recording import covariates_table
 from ..results.groups import MOST_GROUPS, as_frame, plain_level
 
 
-def shared_covariates(design: Design, data: VisitData, withheld: Array) -> xr.Dataset:
-    """Of the subjects in the design, and of others who were not `withheld` and are like them."""
-    table, present = (
-        covariates_table(data, design),
-        np.bincount(design.subject, minlength=data.n_subjects) > 0,
-    )
-    counted = present | ~withheld
-    for column in table.values():
-        if "levels" in column.attrs or len(np.unique(column.values[present])) <= MOST_GROUPS:
-            counted &= np.isin(column.values, column.values[present])
-    return (
-        table.isel(subject_index=counted)
-        if len(table)
-        else xr.Dataset(coords={"subject_index": np.flatnonzero(counted)})
-    )
+class Subjects:
+    """The covariates of all of a site's subjects, with or without a value of the outcome."""
+
+    def __init__(self, design: Design, data: VisitData):
+        self._table = covariates_table(data, design)
+        self._frame = as_frame(self._table, data.n_subjects)
+
+    def described(self, design: Design, used: Array, kept: Array) -> Array:
+        """Those with a row that is `kept`; and those who had none to be `used`, if like them."""
+        size = len(self._frame)
+        present, had = (np.bincount(design.subject, rows, size) > 0 for rows in (kept, used))
+        counted = (present | ~had) & self._frame.notna().all(axis=1).to_numpy()
+        for column in self._table.values():
+            if "levels" in column.attrs or len(np.unique(column.values[present])) <= MOST_GROUPS:
+                counted &= np.isin(column.values, column.values[present])
+        return counted
+
+    def terms(self, design: Design) -> Array:
+        """Each one's first row of the design, or the row that the moments would give them."""
+        x = np.tile(design.x[0], (len(self._frame), 1))
+        every = np.ones(len(design.y), dtype=bool)
+        described = self.described(design, every, every)
+        with suppress(IVWError), collect_warnings():  # then there are no moments
+            new = clean_table(self._frame[described].reset_index(drop=True))
+            x[described] = new_covariates(design.spec.to_dict(), new)[0]
+        present, first = np.unique(design.subject, return_index=True)
+        x[present] = design.x[first]
+        return x
+
+
+def shared_covariates(design: Design, data: VisitData, chosen: Array) -> xr.Dataset:
+    """The covariates of some subjects."""
+    table = covariates_table(data, design)
+    if not len(table):
+        return xr.Dataset(coords={"subject_index": np.flatnonzero(chosen)})
+    return table.isel(subject_index=chosen)
 
 
 def site_moments(

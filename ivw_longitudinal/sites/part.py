@@ -87,7 +87,7 @@ class Part:
             f"The part from {self.name or 'one site'}, for {about['model']['formula']}",
             f"It describes {counts['subjects']:,} subjects and {counts['values']:,} values, over "
             "{} from {:g} to {:g}.".format(about["time_label"], *about["span"]),
-            f"It leaves out {counts['withheld']:,} further values, whose group or period has fewer "
+            f"It leaves out {counts['withheld']:,} further values, so that no sum describes fewer "
             f"than {about['min_cell']} subjects."
             if counts["withheld"]
             else f"Every group and period in it has at least {about['min_cell']} subjects.",
