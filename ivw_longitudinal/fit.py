@@ -15,7 +15,7 @@ from .files.writing import write_csv
 from .report.check_results import CheckResults
 from .report.group_results import GroupResults
 from .report.presenting import Presentable
-from .report.sharing import without_subjects
+from .report.sharing import warn_of_rare_groups, without_subjects
 from .report.subject_results import SubjectResults
 from .results import (
     coefficients,
@@ -24,7 +24,7 @@ from .results import (
     support,
 )
 from .results.arviz_adapter import to_arviz
-from .results.labels import each_outcome
+from .results.labels import in_common, stack
 from .results.old_settings import with_declarations
 from .results.record import Record
 
@@ -153,9 +153,13 @@ class Fit(GroupResults, SubjectResults, CheckResults, Presentable):
 
     @property
     def outcome_model(self) -> xr.Dataset:
-        """The outcome model's own results, such as ``edf`` and ``penalty`` on ``term``."""
-        need = self._record.tables.need
-        return each_outcome(self._record, lambda o: need(f"outcome_model_{o.outcome.key}", "model"))
+        """The outcome model's own results, such as ``edf`` and ``penalty`` on ``term``.
+
+        With several outcomes it has what their models have in common, and `select` gives the rest.
+        """
+        record = self._record
+        tables = [record.tables.need(f"outcome_model_{o.key}", "model") for o in record.outcomes]
+        return tables[0] if len(tables) == 1 else stack(in_common(tables), "outcome", record.names)
 
     @property
     def residuals(self) -> xr.Dataset:
@@ -367,8 +371,11 @@ class Fit(GroupResults, SubjectResults, CheckResults, Presentable):
             The file to write. It is replaced whole, or not at all.
         subjects : bool
             Keep the subjects' ids, times, outcomes, covariates and weights. Without them the fit
-            still gives its curves, tests, means, effects, checks, summary and report.
+            still gives its curves, tests, means, effects, checks, summary and report. A warning
+            says if a curve describes so few subjects that it would reveal their values.
         """
+        if not subjects:
+            warn_of_rare_groups(self._record)
         storage.write(self._record if subjects else without_subjects(self._record), path)
 
     def to_arviz(self, times: ArrayLike | None = None) -> Any:

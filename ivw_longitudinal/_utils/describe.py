@@ -54,6 +54,8 @@ def describe(value: Any, choose: Chooser = all_settings, depth: int = 0, home: s
             return repr(value)
         shown = {k: describe(v, choose, depth, home) for k, v in choose(value).items()}
         return home + _call(type(value), shown)
+    if isinstance(value, str):
+        return as_typed(value)
     if _is_plain(value) or (isinstance(value, Collection) and not _is_component(value)):
         return spell_out(value)  # a setting of a built-in component
     if name := _function_name(value):
@@ -69,6 +71,11 @@ def describe(value: Any, choose: Chooser = all_settings, depth: int = 0, home: s
         keywords = (f"{name}={held(value.keywords[name])}" for name in named)
         return f"partial({', '.join([held(value.func), *keywords])})"
     return _call(type(value), {name: held(item) for name, item in _arguments(value).items()})
+
+
+def as_typed(value: Any) -> str:
+    """A setting as text. One that is text already is kept whole, with all its spaces."""
+    return repr(str(value)) if isinstance(value, str) else spell_out(value)
 
 
 def spell_out(value: Any, choose: Chooser = all_settings, depth: int = 0) -> str:

@@ -81,6 +81,6 @@ def write_csv(path: str | PathLike[str], table: pd.DataFrame) -> None:
         return f"'{cell}" if runs else cell
 
     with writing(path):
-        text = table.map(safe).to_csv(index=False)
+        text = table.map(safe).rename(columns=safe).to_csv(index=False)
         # Excel needs the byte-order mark to see UTF-8; plain ASCII is better without it.
         write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy.linalg import block_diag
 
-from .._utils.describe import spell_out
+from .._utils.describe import as_typed
 from .._utils.links import as_link
 from .._version import __version__
 from ..data.visit_data import VisitData
@@ -64,7 +64,7 @@ def versions() -> dict[str, str]:
 
 def settings_of(data: VisitData, model: dict[str, str], seed: int, ci_prob: float) -> Settings:
     """Describe the call."""
-    given = {name: spell_out(value) for name, value in data.settings.items() if value is not None}
+    given = {name: as_typed(value) for name, value in data.settings.items() if value is not None}
     return Settings(given, model, seed, ci_prob, dict(versions()))
 
 

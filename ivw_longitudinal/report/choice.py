@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ from .headline import with_limits
 from .html import Part, Table, paragraph
 from .phrases import capital
 from .pictures import Picture
+from .redaction import Redaction
 from .verdict import checked, tally
 
 # Each estimator's name for a reader, and what it does.
@@ -55,6 +56,16 @@ class Choice:
     records: Mapping[str, Record]
     code: str
     sensitivity: Callable[[Answer], list[Part]] | None
+
+    def redacted(self, subjects: bool) -> Choice:
+        """The same, as a report may show it."""
+        redaction = Redaction.of(self.records.values(), subjects)
+        return replace(
+            self,
+            reason=redaction.message(self.reason),
+            notes=[*map(redaction.message, self.notes)],
+            code=redaction.text(self.code),
+        )
 
     def title(self, name: str | None = None) -> str:
         """An estimator's name for a reader; by default that of the reported one."""

@@ -18,7 +18,7 @@ from .choice import Choice
 from .html import Table, as_html
 from .page import Page, answer_picture
 from .pictures import Picture
-from .sharing import without_names
+from .sharing import warn_of_rare_groups, without_names
 from .summary import full_sections
 from .words import Labels, Words
 
@@ -45,7 +45,11 @@ class Presentable:
         subjects: bool = True,
     ) -> Page:
         record, data = self._reported()
-        record = without_names(record)
+        if not subjects:
+            warn_of_rare_groups(record)
+        if (choice := self._choice()) is not None:
+            choice = choice.redacted(subjects)
+        record = without_names(record, subjects)
         words = Words(record, labels)
         if data is not None:
             known = {*map(str, data.columns), *record.names, *record.terms}
@@ -56,7 +60,7 @@ class Presentable:
                 )
         answers = [Answer.of(record.select(name), words, *question) for name in record.names]
         further = [characteristics] if isinstance(characteristics, str) else characteristics
-        return Page(record, words, answers, self._choice(), subjects, further, data)
+        return Page(record, words, answers, choice, subjects, further, data)
 
     def _summary(self, page: Page, full: bool, command: bool = False) -> Summary:
         record = self._reported()[0]
@@ -110,7 +114,8 @@ class Presentable:
         path : path
             The file to write.
         subjects : bool
-            In the appendix, draw some subjects' visit times and the visit model's residuals.
+            In the appendix, draw some subjects' visit times and the visit model's residuals; and
+            let the messages quote single values.
         labels : dict, optional
             What to call each column. A value is a name with any unit in brackets, such as
             ``"Bilirubin (mg/dL)"``; a dict of names for its levels; or a pair of both, such as

@@ -1,22 +1,26 @@
 """A record without its subject-level data."""
 
-import ast
 import re
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from .._utils.wording import joined
 from ..diagnostics.checks import checks
 from ..diagnostics.lack_of_fit import check_fit
-from ..errors import ModelError, without_ids
+from ..errors import ModelError, warn
+from ..results.groups import term_groups
+from ..results.observed import LEAST_IN_CELL
 from ..results.old_settings import shareable_slots
 from ..results.overview import overview
 from ..results.record import Record, Tables
 from ..results.support import counts_at, supported_span
 from .answer import Answer
 from .cohort import for_sharing
+from .redaction import Redaction
 from .words import Words
 
 # Anything on another dimension is left out, since a component of the user's may list subjects.
@@ -38,27 +42,33 @@ _SAFE = {
     "changed",
     "chance",
 }
-_LEAST_IN_MEAN = 5
 
 
-def without_names(record: Record) -> Record:
-    """The record, with no subject named in its warnings, notes or settings."""
-    cohort, settings = record.cohort, record.settings
-    where = str(ast.literal_eval(settings.data.get("where", "''")))
-    names = "|".join(map(re.escape, {cohort.id, *cohort.id.split("/")}))  # ids may be nested
-    by_id = re.search(rf"(?<!\w)({names})(?!\w)", where)
+def without_names(record: Record, subjects: bool = True) -> Record:
+    """The record, with no subject named in its text; nor, without `subjects`, any value quoted."""
+    shown = replace(record.settings, model=shareable_slots(record.settings))
+    return Redaction.of([record], subjects).record(replace(record, settings=shown))
 
-    def clean(text: str) -> str:
-        return without_ids(text.replace(where, "a rule on ids") if by_id else text)
 
-    data = settings.data | ({"where": "'a rule on ids'"} if by_id else {})
-    left_out = {clean(reason): count for reason, count in cohort.left_out.items()}
-    return replace(
-        record,
-        cohort=replace(cohort, notes=tuple(map(clean, cohort.notes)), left_out=left_out),
-        settings=replace(settings, data=data, model=shareable_slots(settings)),
-        warnings=tuple(map(clean, record.warnings)),
-    )
+def warn_of_rare_groups(record: Record) -> None:
+    """A curve is the mean of its group, so no fit can hide the values of a very small one."""
+    rare = []
+    for one in map(record.select, record.names):
+        if (visits := one.tables.get(f"residuals_{one.only.key}")) is None:
+            continue
+        used = visits["weight"].values > 0
+        subject = pd.Series(visits["subject_index"].values[used])
+        uses = one.only.term_columns or [(term,) for term in one.terms]  # older fits have none
+        for columns, group in term_groups(visits["covariate"].values[used], uses).items():
+            if subject.groupby(group).nunique().min() < LEAST_IN_CELL:
+                rare.append(" with ".join(map(repr, columns)) or "the whole cohort")
+    if rare:
+        warn(
+            f"Some groups by {joined(dict.fromkeys(rare))} have fewer than {LEAST_IN_CELL} "
+            "subjects. Even with subjects=False, the curves and means of such a group come close "
+            "to its members' own values. Before you share the file, merge rare categories or leave "
+            "those subjects out, and fit again."
+        )
 
 
 def _with_scalar_attrs(table: xr.Dataset) -> xr.Dataset:
@@ -74,7 +84,7 @@ def _with_scalar_attrs(table: xr.Dataset) -> xr.Dataset:
 
 def without_subjects(record: Record) -> Record:
     """Keep the curves, the models' tables and the checks; and counts in place of the subjects."""
-    tables = {}
+    record, tables = without_names(record, subjects=False), {}
     for name, table in record.tables.every().items():
         if not re.match(r"(subjects|weights|residuals|covariates|seen|survivors)(_|$)", name):
             tables[name] = table
@@ -83,7 +93,7 @@ def without_subjects(record: Record) -> Record:
     if "counts" not in tables:  # or else it was stored without them, perhaps by an older release
         tables = {name: t.drop_dims(set(t.dims) - _SAFE) for name, t in tables.items()}
         tables |= _in_place_of_subjects(record)
-    return replace(without_names(record), tables=Tables(tables))
+    return replace(record, tables=Tables(tables))
 
 
 def _in_place_of_subjects(record: Record) -> dict[str, xr.Dataset]:
@@ -100,6 +110,6 @@ def _in_place_of_subjects(record: Record) -> dict[str, xr.Dataset]:
         with suppress(ModelError):  # a formula that takes no new rows has no means
             if (groups := for_sharing(Answer.of(one, Words(record)))) is not None:
                 tables[f"groups_{one.only.key}"] = groups
-        enough = means["effective_size"].values >= _LEAST_IN_MEAN
+        enough = means["effective_size"].values >= LEAST_IN_CELL
         tables[f"agreement_{one.only.key}"] = means.isel(mean=enough)
     return tables

@@ -27,6 +27,19 @@ def stack(parts: Sequence[xr.Dataset], dim: str, labels: Sequence[Any]) -> xr.Da
     return joined.assign_coords({dim: list(labels)})
 
 
+def in_common(parts: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """Each Dataset, with only the variables that all of them have with the same labels."""
+
+    def alike(name: Any, part: xr.Dataset) -> bool:
+        return name in part and all(
+            dim in part[name].dims and part[dim].variable.equals(parts[0][dim].variable)
+            for dim in parts[0][name].dims
+        )
+
+    names = [name for name in parts[0] if all(alike(name, part) for part in parts)]
+    return [part[names] for part in parts]
+
+
 def dataset(
     values: Mapping[str, Array], dims: tuple[str, ...], coords: Any, **attrs: Any
 ) -> xr.Dataset:

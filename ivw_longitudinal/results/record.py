@@ -60,6 +60,14 @@ class Tables:
         """A copy with some tables changed."""
         return Tables({**self._tables, **tables})
 
+    def changed(self, change: Callable[[xr.Dataset], xr.Dataset]) -> Tables:
+        """A copy in which each table goes through a function when it is first needed."""
+
+        def get(name: str) -> xr.Dataset | None:
+            return None if (table := self.get(name)) is None else change(table)
+
+        return Tables({name: partial(get, name) for name in self._tables})
+
     def preferring(self, suffix: str) -> Tables:
         """A copy in which each table with a suffix takes the place of the one without."""
         own = {
