@@ -253,7 +253,8 @@ class CurveFitter:
             return references, satterthwaite(solution, cluster, references @ mapping, left_out)
 
         mapping = expand(np.eye(equations.size)).reshape(equations.size, -1).T
-        rows = np.maximum(abs(mapping).max(axis=1, keepdims=True), 1e-300)
+        rows = abs(mapping).max(axis=1, keepdims=True)
+        rows[rows == 0] = 1  # a coefficient that from_zero fixes
         bias, inverse = None, np.linalg.pinv(mapping / rows) / rows.T
         if isinstance(solution, AdaptiveSolution):
             bias = mapping @ solution.bias_covariance() @ mapping.T
