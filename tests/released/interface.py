@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 
 import ivw_longitudinal as ivw
 from ivw_longitudinal.cli import main
@@ -37,7 +38,18 @@ def names():
                 if not key.startswith("_"):
                     routine = inspect.isfunction(member) or inspect.ismethod(member)
                     listed[f"{name}.{key}"] = arguments(member) if routine else None
-    return listed
+    return dict.fromkeys(attributes()) | listed
+
+
+def attributes():
+    """Those that a docstring lists, and only an instance shows."""
+    data = ivw.simulate(60, design="memoryless", seed=1)
+    part = ivw.contribute(ivw.Model("y ~ 1"), data, span=data.span)
+    for kind, instance in ((ivw.VisitData, data), (ivw.Part, part)):
+        section = inspect.getdoc(kind).partition("Attributes")[2]
+        for line in re.findall(r"^([\w, ]+) : ", section, re.MULTILINE):
+            found = (name for name in line.split(", ") if hasattr(instance, name))
+            yield from (f"{kind.__name__}.{name}" for name in found)
 
 
 def flags(command):
@@ -57,7 +69,8 @@ def flags(command):
 
 
 if __name__ == "__main__":
-    parts = {"names": names(), "flags": flags("fit"), "analyse flags": flags("analyse")}
+    parts = {"names": names(), "flags": flags("fit")}
+    parts |= {f"{name} flags": flags(name) for name in ("analyse", "contribute", "combine")}
     lines = {
         k: ",\n".join(f"  {json.dumps(n)}: {json.dumps(v)}" for n, v in part.items())
         for k, part in parts.items()

@@ -17,7 +17,7 @@ INTERFACE, CALLS, RECORDS = (
 )
 RELEASES = {
     release: json.loads((HERE / f"files/{release}_interface.json").read_text())
-    for release in ("00fd67a", "0.2.0")
+    for release in ("00fd67a", "0.2.0", "0.3.0")
 }
 NUMBERS = json.loads((HERE / "files/00fd67a_numbers.json").read_text())
 
@@ -52,10 +52,10 @@ def test_the_comparison_sees_a_break():
 
 
 @pytest.mark.parametrize(
-    ("release", "command", "key"),
-    [("00fd67a", "fit", "flags"), ("0.2.0", "fit", "flags"), ("0.2.0", "analyse", "analyse flags")],
+    ("release", "key"), [(r, key) for r in RELEASES for key in RELEASES[r] if key != "names"]
 )
-def test_flags(release, command, key):
+def test_flags(release, key):
+    command = "fit" if key == "flags" else key.removesuffix(" flags")
     present, released = INTERFACE["flags"](command), RELEASES[release][key]
     for flag, (_, choices) in released.items():
         assert set(choices or ()) <= set(present[flag][1] or choices or ())
