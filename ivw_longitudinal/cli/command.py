@@ -206,7 +206,8 @@ def _run(options: argparse.Namespace) -> None:
         picture = next(p for p in pictures if kind == "means" or p.plot is plot_coefficients)
         with writing(out):
             out.mkdir(parents=True, exist_ok=True)
-        found.fit.to_netcdf(files[0], subjects=not options.no_subjects)
+        with collect_warnings():  # making the page has warned of the same
+            found.fit.to_netcdf(files[0], subjects=not options.no_subjects)
         write_csv(files[1], found.table)
         write_atomically(files[2], picture.png)
         write_atomically(files[3], report)

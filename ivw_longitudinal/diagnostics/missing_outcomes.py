@@ -30,7 +30,7 @@ def _candidates(result: Weighted, data: VisitData) -> dict[str, Array]:
     design, final = result.fit.design, result.weights.final
     histories = [final.history] if final and final.history else []
     with collect_warnings():
-        formula = f"last({design.expression}, initial={design.y.mean():.3g})"
+        formula = f"last({design.expression}, initial={design.y.mean():.6g})"
         histories.append(History.from_formula(formula, data))
     terms = ((h, name, x) for h in histories for name, x in zip(h.terms, h.x.T, strict=True))
     return {name: history.at_visits(x, data, 0) for history, name, x in terms}

@@ -39,10 +39,6 @@ class Candidate:
     kind: str = ""
 
 
-def _round(value: float) -> float:
-    return float(f"{value:.2g}")
-
-
 def _spelled(name: str, values: pd.Series) -> tuple[str, float]:
     """A number's expression, on the log scale if it is very skewed; and its median."""
     if values.min() >= 0 and values.skew() > 2 and values.nunique() > 10:
@@ -57,7 +53,8 @@ def _of_events(
     """Whether something has happened, ever and lately. Fewer windows serve if events are many."""
     length = float(np.mean(data.end - data.entry))
     count = int(np.clip(2 * data.n_visits / max(len(records.time), 1) * share, 3, 12))
-    windows = dict.fromkeys(map(_round, np.geomspace(length / (8 * count), length / 3, count)))
+    # Round numbers would read better, but the fit would then depend on the unit of time.
+    windows = np.geomspace(length / (8 * count), length / 3, count)
     recent = tuple(f"I(n_events({condition}, within={w:g}) > 0)" for w in windows)
     ever = (f"I(n_events({condition}) > 0)", f"log1p(n_events({condition}))")
     return [
@@ -66,7 +63,7 @@ def _of_events(
     ]
 
 
-def _literal(value: Any) -> str:
+def as_literal(value: Any) -> str:
     """Code for a level. A backtick cannot stand in a formula, even within quotes."""
     if not (isinstance(value, str) and "`" in value):
         return repr(value)
@@ -120,7 +117,7 @@ def _of_column(column: Any, data: VisitData, detrend: bool) -> list[Candidate]:
             raise DataError(
                 f"Column {column!r} has {len(levels):,} categories. Merge them, or leave it out."
             )
-        term = f"last({name}, initial={_literal(levels[0])})"
+        term = f"last({name}, initial={as_literal(levels[0])})"
         return [Candidate(f"last({name})", (term,), "changing")] if len(levels) > 1 else []
     whole = values.dtype.kind == "f" and (values % 1 == 0).all()
     whole = whole and (len(levels) > 2 or min(levels) > 1000)
@@ -131,7 +128,7 @@ def _of_column(column: Any, data: VisitData, detrend: bool) -> list[Candidate]:
     if not at_visits and (values.dtype.kind != "f" or coded):
         for v in _likeliest(levels, records, data):
             label = f"{column} {v:.0f}" if coded else str(v)
-            found += _of_events(label, f"{name} == {_literal(v)}", records, 1 / len(levels), data)
+            found += _of_events(label, f"{name} == {as_literal(v)}", records, 1 / len(levels), data)
         return found
     flag = bool(values.isin([0, 1]).all())
     together = (np.diff(records.subject) == 0) & (np.diff(records.time) == 0)
@@ -171,7 +168,7 @@ def nearness_of_death(data: VisitData) -> list[Candidate]:
     length = float(np.mean(data.end - data.entry))
     gap = length * data.n_subjects / data.n_visits
     windows = np.geomspace(min(length / 60, gap / 4), length / 3, 9)
-    terms = (f"near_death(within={_round(w):g})" for w in windows)
+    terms = (f"near_death(within={w:g})" for w in windows)
     return [Candidate("nearness of death", tuple(dict.fromkeys(terms)), "extra", "recent")]
 
 
@@ -190,7 +187,7 @@ def candidates(columns: Sequence[Any], data: VisitData, detrend: bool = False) -
             "time and id columns out of its list."
         )
     gap = float(np.sum(data.end - data.entry) / (~data.is_baseline).sum())
-    counts = tuple(f"log1p(n_visits(within={_round(gap * k):g}))" for k in (1, 4))
+    counts = tuple(f"log1p(n_visits(within={gap * k:g}))" for k in (1, 4))
     return [
         *(c for name in names for c in _of_column(name, data, detrend)),
         *nearness_of_death(data),

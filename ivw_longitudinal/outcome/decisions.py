@@ -82,7 +82,7 @@ class Decisions:
 
 
 def _known(design: Design, confounders: str | None, data: VisitData) -> History:
-    start = f"initial={np.median(design.y):.6g}"
+    start = f"initial={np.median(design.y):.15g}"
     y = f"I({design.expression})" if ":" in design.expression else design.expression
     own = f"last({y}, {start}) + mean_so_far({y}, {start}) + last({y}, {start}, lag=2)"
     return History.from_formula(f"{own} + {confounders or 1}", data, closed=True)

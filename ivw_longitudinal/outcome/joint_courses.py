@@ -31,9 +31,9 @@ class Courses:
             if design.offset.any()
             else np.zeros(data.n_subjects)
         )
-        followed = np.sort(data.entry).searchsorted(stage.edges[1:]) - np.sort(
-            data.end
-        ).searchsorted(stage.edges[:-1], "right")
+        slack = 1e-11 * np.ptp(stage.edges)  # so that rounding does not decide a tie
+        entered = np.sort(data.entry).searchsorted(stage.edges[1:] - slack)
+        followed = entered - np.sort(data.end).searchsorted(stage.edges[:-1] + slack)
         visits = np.bincount(cell_of(stage.edges, design.time), minlength=len(times))
         self.rate = visits / np.maximum(followed, 1) / len(design.y)
 

@@ -25,7 +25,8 @@ _BENDS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles, since bookings often follow thr
 
 def cell_of(edges: Array, times: Array) -> Array:
     """The cell that holds each time. Cells are closed on the right."""
-    return np.clip(edges.searchsorted(times) - 1, 0, len(edges) - 2)
+    slack = 1e-11 * (edges[-1] - edges[0])  # an edge may fall on a wave, to within rounding
+    return np.clip(edges.searchsorted(times - slack) - 1, 0, len(edges) - 2)
 
 
 def _rows_of(subject: Array, chosen: Array, n: int) -> tuple[Array, Array]:
@@ -134,12 +135,9 @@ class Booked(Process):
             [*bends, u, u**2, np.diff(history.subject[starts], prepend=-1) > 0]
         )
         terms = np.column_stack([x, further - further.mean(axis=0), np.ones(len(x))])
-        return (
-            history.subject[ends],
-            -np.log(history.stop[ends] - history.start[starts]),
-            ~self.event[ends],
-            terms,
-        )
+        gaps = history.stop[ends] - history.start[starts]
+        # Relative to their mean, so that the priors do not depend on the unit of time.
+        return history.subject[ends], -np.log(gaps / gaps.mean()), ~self.event[ends], terms
 
     def declare(self, parameters: Parameters) -> None:
         """Add its own parameters, from least squares."""

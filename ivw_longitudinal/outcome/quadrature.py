@@ -63,14 +63,15 @@ def quadrature_nodes(
     weight = weights.values[design.rows] * ~data.is_baseline[design.rows]
     used, visit_step = weight > 0, np.zeros(len(weight), dtype=int)
     time, weight = design.time[used], weight[used]
-    cell = edges.searchsorted(time - 1e-11 * (edges[-1] - edges[0]))
+    slack = 1e-11 * (edges[-1] - edges[0])  # so that rounding does not decide a tie
+    cell = edges.searchsorted(time - slack)
     filled = np.bincount(cell) > 0
     cell = visit_step[used] = (np.cumsum(filled) - 1)[cell]
     totals, anchor = np.bincount(cell, weight), np.empty(filled.sum())
     anchor[cell] = time  # so that the mean of a wave is its time exactly
     times = anchor + np.bincount(cell, weight * (time - anchor[cell])) / totals
 
-    first, last = times.searchsorted(data.entry, "right"), times.searchsorted(data.end, "right")
+    first, last = (times.searchsorted(bound + slack, "right") for bound in (data.entry, data.end))
     last = np.where(np.isfinite(x).all(axis=1), last, first)
     sizes = last - first
     subject, start = np.repeat(np.arange(data.n_subjects), sizes), np.cumsum(sizes) - sizes

@@ -13,13 +13,15 @@ from ..diagnostics import joint_assumptions
 from ..diagnostics import thresholds as limit
 from ..diagnostics.verdict import Verdict
 from ..errors import collect_warnings
+from ..expressions.evaluation import as_category
 from ..files.names import quoted
 from ..fit import Fit
 from ..formulas.design import Design
+from ..formulas.features import as_literal
 from ..outcome.basis import distinct_times
 from ..outcome.joint import JointModel
 from ..report.headline import headline
-from ..results.groups import grouping_column
+from ..results.groups import grouping_column, plain_level
 from ..results.joint import associations
 
 _EVENTS_EACH = 15  # for each term of a process
@@ -30,8 +32,13 @@ _AT_RANDOM = (
 _SAMPLE_VISITS, _FEWEST, _MOST = 30_000, 1500, 3000
 
 
-def _quantiles(values: Any, levels: Sequence[float], digits: int) -> list[float]:
-    return np.unique([float(f"{q:.{digits}g}") for q in np.quantile(values, levels)]).tolist()
+def _cuts(values: Any, levels: Sequence[float]) -> list[float]:
+    """Points just past some quantiles, midway to the next value, so that units decide no tie."""
+    ordered = np.sort(values)
+    at = np.quantile(ordered, levels, method="lower")
+    after = ordered.searchsorted(at + 1e-9 * np.ptp(ordered), "right")
+    middles = (at + ordered[after.clip(max=len(ordered) - 1)]) / 2
+    return np.unique([float(f"{cut:g}") for cut in middles]).tolist()
 
 
 def _visit_terms(
@@ -46,8 +53,13 @@ def _visit_terms(
     if not (terms and terms[0].startswith("last(")) or too_regular(data) or not len(gaps):
         return found, []
     last, two = terms[0], (c for c in design.covariates if quoted(c) in terms)
-    found += [f"{last}:{quoted(c)}" for c in two if data.subject_column(c).nunique() == 2][:1]
-    since = f"since_last(breaks={_quantiles(gaps, [0.1, 0.25, 0.45, 0.65, 0.85], 2)})"
+    for column in [c for c in two if data.subject_column(c).nunique() == 2][:1]:
+        level = plain_level(
+            as_category(data.subject_column(column)).dropna().sort_values().iloc[-1]
+        )
+        # Uncentred, the product would be nearly collinear with the column if values are far from 0.
+        found.append(f"I(center({last}) * ({quoted(column)} == {as_literal(level)}))")
+    since = f"since_last(breaks={_cuts(gaps, [0.1, 0.25, 0.45, 0.65, 0.85])})"
     found += [since] * bool(gap_spread(data) < _AT_RANDOM)
     value = last.removeprefix("last(").rpartition(", initial=")[0]
     more = [
@@ -60,8 +72,8 @@ def _visit_terms(
         seen = data.column(design.spec.response_columns[0]).dropna()
         logs = {"log": np.log, "log1p": np.log1p}
         seen = logs.get(value.partition("(")[0], np.asarray)(seen.to_numpy(dtype=float))
-        soon = [f"I(n_visits(within={gap:g}) > 0)" for gap in _quantiles(gaps, [0.25, 0.5], 2)]
-        steps = [f"I({last} > {q:g})" for q in _quantiles(seen, [0.15, 0.35, 0.55, 0.7, 0.85], 3)]
+        soon = [f"I(n_visits(within={gap:g}) > 0)" for gap in _cuts(gaps, [0.25, 0.5])]
+        steps = [f"I({last} > {q:g})" for q in _cuts(seen, [0.15, 0.35, 0.55, 0.7, 0.85])]
         more += [*steps, *soon, *(f"{step}:{window}" for window in soon for step in steps)]
     return list(dict.fromkeys(found)), [term for term in more if term not in found]
 
