@@ -1,7 +1,9 @@
 """What a report, or a fit without its subjects, must not say of any one person."""
 
+import re
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import pytest
 import ivw_longitudinal as ivw
 from ivw_longitudinal._utils.describe import spell_out
 from ivw_longitudinal.report.redaction import Redaction
+from ivw_longitudinal.report.sharing import without_subjects
 from tests.cohorts import days, poisson_visits, said
 
 MANY = [f"MRN{k:05d}" for k in range(100, 400)]
@@ -131,3 +134,19 @@ def test_a_heading_cannot_run_as_a_formula(frame, tmp_path):
     ivw.Model("y ~ arm").fit(data, seed=1).export(tmp_path, "png")
     table = pd.read_csv(tmp_path / "table_means.csv")
     assert list(table.columns[1:3]) == ["'+ drug", "'=1+1"]
+
+
+@pytest.mark.parametrize("name", ["weighted", "joint", "g_estimation", "frailty", "combined"])
+def test_the_manual_names_every_table_and_dimension_of_a_shared_file(name):
+    root = Path(__file__).parents[2]
+    tables = (root / "docs/reference/stored-format.md").read_text("utf-8")
+    dimensions = (root / "docs/how-to/save-and-share.md").read_text("utf-8")
+    record = without_subjects(ivw.load(root / f"tests/released/files/0.3.0_{name}.nc")._record)
+    factors = "|".join(factor.name for factor in record.factors)
+    for key, table in record.tables.every().items():
+        general = re.sub(
+            rf"^({factors})_(model|checks)", r"<factor>_\2", key.replace("_0", "_<k>", 1)
+        )
+        assert f"`{re.sub('(?<=<k>_).*', '<column>', general)}`" in tables
+        if "_model" in key or "_checks" in key:
+            assert all(f"`{dim}`" in dimensions for dim in table.dims)
