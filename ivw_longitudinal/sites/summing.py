@@ -27,6 +27,7 @@ from .plan import agreed_basis
 
 _PRIOR_VISITS = 20  # in a period; with far fewer, a site's scale there is its overall one
 _MOST_RESCALING = 3.0  # between periods of one site, which may have all but stopped measuring
+_LEAST_EIGENVALUE = 0.01  # of the splines' correlations; evenly spread visits give about 0.1
 
 
 def _total(arrays: Iterable[Array]) -> Array:
@@ -47,7 +48,22 @@ def visit_scales(parts: Sequence[Part]) -> list[Array]:
     overall = due.sum(axis=1, keepdims=True) / np.maximum(mass.sum(axis=1, keepdims=True), 1e-300)
     overall[~mass.any(axis=1)] = 1
     local = (due / overall + _PRIOR_VISITS) / (mass + _PRIOR_VISITS)
+    local[[not _fills_time(part) for part in parts]] = 1
     return list(overall * local.clip(1 / _MOST_RESCALING, _MOST_RESCALING))
+
+
+def _fills_time(part: Part) -> bool:
+    """Whether a site's visits tell each spline from its neighbours, as waves of visits do not.
+
+    If not, a factor for each spline would give the sums a shape that no visits could have, and the
+    smoother would take it for a signal without noise.
+    """
+    size = len(part.sums["seen"])
+    gram = part.sums["gram"][1][:size, :size]
+    used = gram.diagonal() > 0
+    root = np.sqrt(gram.diagonal()[used])
+    spectrum = np.linalg.eigvalsh(gram[np.ix_(used, used)] / np.outer(root, root))
+    return bool((spectrum > _LEAST_EIGENVALUE).all())
 
 
 class Site:
