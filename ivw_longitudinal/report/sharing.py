@@ -82,6 +82,16 @@ def _with_scalar_attrs(table: xr.Dataset) -> xr.Dataset:
     return table
 
 
+def _well_attended(checks: xr.Dataset, record: Record) -> xr.Dataset:
+    """The periods in which enough subjects came. The means of any other are their own values."""
+    if (visits := record.tables.get("weights")) is None:  # it was stored without them already
+        return checks.isel(time=checks["effective_size"].values >= LEAST_IN_CELL)
+    later = ~visits["is_baseline"].values & (visits["weight"].values > 0)
+    period = checks["stop"].values.searchsorted(visits["time"].values[later])
+    counts = pd.Series(visits["subject"].values[later]).groupby(period).nunique()
+    return checks.isel(time=counts.index[counts >= LEAST_IN_CELL].to_numpy())
+
+
 def without_subjects(record: Record) -> Record:
     """Keep the curves, the models' tables and the checks; and counts in place of the subjects."""
     record, tables = without_names(record, subjects=False), {}
@@ -93,6 +103,8 @@ def without_subjects(record: Record) -> Record:
     if "counts" not in tables:  # or else it was stored without them, perhaps by an older release
         tables = {name: t.drop_dims(set(t.dims) - _SAFE) for name, t in tables.items()}
         tables |= _in_place_of_subjects(record)
+    for name in [name for name in tables if name.startswith("weight_checks")]:
+        tables[name] = _well_attended(tables[name], record)
     return replace(record, tables=Tables(tables))
 
 

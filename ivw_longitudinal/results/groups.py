@@ -68,6 +68,11 @@ def is_heaped(values: Array) -> bool:
     return bool(np.mean(values == np.median(values)) > 0.5)
 
 
+def crossed(one: Array, other: Array) -> Array:
+    """The groups that two numberings of groups make together."""
+    return pd.factorize(one * (other.max() + 1) + other)[0]
+
+
 def term_groups(x: Array, uses: Sequence[tuple[str, ...]]) -> dict[tuple[str, ...], Array]:
     """Each row's group under each term: the pattern of that term's columns and of its margins.
 

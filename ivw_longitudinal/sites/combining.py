@@ -91,7 +91,7 @@ def combine(
     named, seed = named_parts(parts), resolve_seed(seed)
     about, each = check_agreement(named), list(named.values())
     seen = np.sum([part.sums["seen"] for part in each], axis=0)
-    counts = {key: sum(part.about["counts"][key] for part in each) for key in about["counts"]}
+    counts = {k: sum(part.about["counts"].get(k, 0) for part in each) for k in about["counts"]}
     tables = _count_tables(each, about, counts, seen)
     with single_threaded(), collect_warnings() as messages:
         found = solve(named, about, float(tables["support"]["stop"]))
@@ -298,6 +298,17 @@ def _warn_of_losses(found: Combined, counts: dict[str, Any]) -> None:
         ]
         warn(
             f"{share:.0%} of the values were withheld in small cells, by {listing(names)}. The "
-            "results describe the rest. To keep more, merge rare categories or use a smaller "
+            "results describe the rest, and are biased if those differ, as when a site withholds "
+            "a group because it has few events. To keep more, use fewer groups or a smaller "
             "n_basis."
+        )
+    pooled = {
+        name: site.part.about["counts"].get("pooled", 0) for name, site in found.sites.items()
+    }
+    if (share := sum(pooled.values()) / counts["values"]) > limit.WITHHELD_SHARE:
+        warn(
+            f"Because events were few, {share:.0%} of the values were given the mean time of a "
+            f"longer period, by {listing(name for name in pooled if pooled[name])}. Bends in the "
+            "curves are flattened, and their ends are less certain than the whole records would "
+            "make them."
         )

@@ -25,11 +25,11 @@ from ..visits.known import KnownWeights
 from .coding import columns_of, on_rows, usual_coding
 from .exchange import from_start
 from .moments import Subjects, shared_covariates, site_moments
-from .part import Part
+from .part import Part, disguises
 from .plan import Plan
 from .site_fit import fit_site, linear_predictor
 from .sums import ONE, exposure, site_sums
-from .withholding import events, rounded, shareable, subjects_under
+from .withholding import rounded, shareable, subjects_under
 
 COUNT_TIMES = 41
 # These speak of the amount of data, or of the curves, and are made again when parts are combined.
@@ -66,13 +66,15 @@ def contribute(
         The site's name, for messages and plots.
     min_cell : int
         Values are withheld from the sums, with a warning, where a category or a period of it has
-        fewer subjects than this. Counts over time are rounded to multiples of it. With 1, nothing
-        is withheld, and the checks' messages are kept too.
+        fewer subjects than this. Periods with events in fewer subjects are pooled, and sums that
+        differ by fewer get random weights. Counts over time are rounded to multiples of it. With
+        1, none of that is done, and the checks' messages are kept too.
     start : Fit, optional
         For a second exchange, the fit that the first gave. Residuals are then taken from its
         curves, which matters for a family other than the Gaussian.
     seed : int
-        For the checks that use random numbers.
+        For the checks that use random numbers, and for any random weights. Use the same one in
+        every exchange.
 
     Returns
     -------
@@ -110,26 +112,34 @@ def contribute(
         usual_coding(design, data)  # its refusals come before the work
         fit, whole = fit_site(model, design, data, seed)
         weight, baseline = fit.weights["weight"].values[design.rows], data.is_baseline[design.rows]
-        subjects, fingerprint = Subjects(design, data), _fingerprint(design)
-        kept, described = shareable(design, weight, baseline, subjects, plan.space, min_cell)
+        subjects, fingerprints = Subjects(design, data), _fingerprints(design)
+        shared = shareable(design, weight, baseline, subjects, plan.space, min_cell, seed)
+        kept, lost = shared.rows, (weight > 0) & ~shared.rows
         _report_withheld(design, weight, kept, min_cell, data)
+        counts = _counts(design, weight, kept, min_cell, data) | {
+            "pooled": int(np.sum(kept & (shared.time != design.time))),
+            "blurred": int(np.sum(kept & (shared.weight != weight))),
+        }
+        for message in disguises(counts, min_cell):
+            warn(message)
+        design = replace(design, time=shared.time)
         seen = subjects_under(plan.space, design, kept, np.zeros(len(kept), dtype=int))[0]
-        counts, lost = _counts(design, weight, kept, min_cell, data), (weight > 0) & ~kept
-        design, weight = on_rows(design, ~lost, data), weight[~lost]
+        design = on_rows(design, ~lost, data)
+        weight, baseline = shared.weight[~lost], shared.baseline[~lost]
         about = _about(model, plan, design, usual_coding(design, data), fit, data)
         about |= {
             "name": None if name is None else str(name),
             "min_cell": min_cell,
             "counts": counts,
-            "fingerprint": fingerprint,
+            **fingerprints,
             "checks": _checks(fit, whole, min_cell),
         }
-        covariates = shared_covariates(design, data, described)
+        covariates = shared_covariates(design, data, shared.subjects)
         if start is None:
             eta, sums = linear_predictor(fit, design, weight, family), dict[str, Array]()
         else:
             eta, sums = from_start(start, about["model"], design, covariates)
-        sums |= site_sums(design, weight, eta, family, plan.space, data)
+        sums |= site_sums(design, weight, baseline, eta, family, plan.space, data)
         moments = list(site_moments(design, data, covariates, min_cell))
     about["moments"], times = [said for said, _ in moments], np.linspace(low, high, COUNT_TIMES)
     followed = np.sort(data.entry).searchsorted(times, "right") - np.sort(data.end).searchsorted(
@@ -143,32 +153,37 @@ def contribute(
     return Part(about, sums | {f"moments {k}": values for k, (_, values) in enumerate(moments)})
 
 
-def _fingerprint(design: Design) -> str:
-    """Of all the values, withheld or not, so that no choice of `min_cell` changes it."""
-    content = np.concatenate([np.sort(design.y), np.sort(design.time)])
-    return hashlib.sha256(content.tobytes()).hexdigest()[:12]
+def _fingerprints(design: Design) -> dict[str, str]:
+    """Of all the values, withheld or not, so that no choice of `min_cell` changes them.
+
+    Parts of every release have the first. Sites with one schedule and a yes-or-no outcome can share
+    it by chance, so the second keeps each value with its time.
+    """
+    y, time = np.sort(design.y), np.sort(design.time)
+    paired = design.y[np.lexsort((design.y, design.time))]
+    return {
+        name: hashlib.sha256(np.concatenate([values, time]).tobytes()).hexdigest()[:12]
+        for name, values in (("fingerprint", y), ("paired_fingerprint", paired))
+    }
 
 
 def _report_withheld(
     design: Design, weight: Array, kept: Array, least: int, data: VisitData
 ) -> None:
-    few, caution = f"fewer than {least} subjects", ""
-    if events(design.y, data.is_baseline[design.rows]):
-        few += ", or with an event in only that few"
-        caution = " Periods with few events are the ones left out, which can bias the curves."
     if not kept.any():
         raise DataError(
-            f"Every value of {design.name} at this site is in a group or period with {few}, so "
-            "nothing can be shared. Use fewer terms or a smaller n_basis, join this site's records "
-            "to another's, or lower min_cell if its rules allow."
+            f"Every value of {design.name} at this site is in a group or period with fewer than "
+            f"{least} subjects, or fewer than {least} who have the event, so nothing can be "
+            "shared. Use fewer terms or a smaller n_basis, join this site's records to another's, "
+            "or lower min_cell if its rules allow."
         )
     if (lost := (weight > 0) & ~kept).any():
         warn(
-            f"{lost.sum():,} of {len(kept):,} values of {design.name} are withheld: "
-            f"{data.name_visits(design.rows[lost])}. They are in a group or period with {few}, or "
-            f"subtracting one sum from another would single them out.{caution} To keep more, merge "
-            "rare categories or use a smaller n_basis at every site, or lower min_cell if this "
-            "site's rules allow."
+            f"{lost.sum():,} of {len(kept):,} values of {design.name} are withheld, because their "
+            f"group or period has fewer than {least} subjects at this site, or fewer than {least} "
+            f"who have the event: {data.name_visits(design.rows[lost])}. To keep more, use "
+            "fewer groups or fewer splines at every site, as in VaryingCoefficient(formula, "
+            "BSplines(n_basis=6)), or lower min_cell if this site's rules allow."
         )
 
 

@@ -39,6 +39,11 @@ _AGREED: dict[str, tuple[Callable[[dict[str, Any]], Any], str]] = {
 }
 
 
+def _same_records(one: Part, other: Part) -> bool:
+    shared = {"fingerprint", "paired_fingerprint"} & one.about.keys() & other.about.keys()
+    return all(one.about[key] == other.about[key] for key in shared)
+
+
 def named_parts(given: Any) -> dict[str, Part]:
     """By their key, their own name, their file's name, or else their place."""
     if isinstance(given, Part | str | PathLike):
@@ -48,7 +53,6 @@ def named_parts(given: Any) -> dict[str, Part]:
     ):
         raise ModelError("combine needs a list of parts from contribute, or of their files.")
     found: dict[str, Part] = {}
-    seen: dict[str, str] = {}
     for place, (key, item) in enumerate(items, 1):
         is_file = isinstance(item, str | PathLike)
         if not isinstance(part := load_part(item) if is_file else item, Part):
@@ -63,7 +67,7 @@ def named_parts(given: Any) -> dict[str, Part]:
         )
         if not part._intact():
             raise StorageError(f"The part {name!r} has changed since it was made. Make it again.")
-        if (twin := seen.get(part.about["fingerprint"])) is not None:
+        if twin := next((key for key, other in found.items() if _same_records(part, other)), None):
             raise DataError(
                 f"The same records are given twice, as {twin!r} and as {name!r} (number {place} "
                 "in the list). Leave one of them out."
@@ -73,7 +77,7 @@ def named_parts(given: Any) -> dict[str, Part]:
                 f"Two parts are called {name!r}. If one replaces the other, leave the older out. "
                 "Otherwise give a dict with a different name for each."
             )
-        found[name], seen[part.about["fingerprint"]] = part, name
+        found[name] = part
     return found
 
 

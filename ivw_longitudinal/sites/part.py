@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,23 @@ def _digest(about: Mapping[str, Any], sums: Mapping[str, Array]) -> str:
     for name in sorted(sums):
         digest.update(f"{name}{sums[name].shape}".encode() + sums[name].astype("<f8").tobytes())
     return digest.hexdigest()[:16]
+
+
+def disguises(counts: Mapping[str, Any], least: int) -> Iterator[str]:
+    """Sentences on what was done, short of withholding, to the values in a part."""
+    if pooled := counts.get("pooled"):
+        yield (
+            f"In some periods, fewer than {least} subjects of a group have the event, or any "
+            "value but the usual one. Those periods are pooled with their neighbours, so "
+            f"{pooled:,} values are given the mean time of a longer period. That keeps the level "
+            "and trend of the curves, but flattens their bends."
+        )
+    if blurred := counts.get("blurred"):
+        yield (
+            f"Subtracting one sum from another would have singled out fewer than {least} subjects, "
+            f"so the weights of {blurred:,} values are varied at random. That adds no bias, and "
+            "costs a little precision."
+        )
 
 
 class Part:
@@ -87,15 +104,16 @@ class Part:
             f"The part from {self.name or 'one site'}, for {about['model']['formula']}",
             f"It describes {counts['subjects']:,} subjects and {counts['values']:,} values, over "
             "{} from {:g} to {:g}.".format(about["time_label"], *about["span"]),
-            f"It leaves out {counts['withheld']:,} further values, so that no sum describes fewer "
-            f"than {about['min_cell']} subjects."
+            f"It leaves out {counts['withheld']:,} further values, whose group or period has fewer "
+            f"than {about['min_cell']} subjects or events."
             if counts["withheld"]
             else f"Every group and period in it has at least {about['min_cell']} subjects.",
+            *disguises(counts, about["min_cell"]),
             f"Of {ran} checks, {joined(failed) or 'none'} failed.",
             f"It names these terms: {', '.join(about['site_terms']) if levels else 'none'}.",
-            f"It has rounded counts of deaths ({counts['died']}), early leavers "
-            f"({counts['left_early']}) and late entrants ({counts['entered_late']}), and a "
-            "12-character hash by which a copy is recognised.",
+            f"It has rounded counts of deaths ({counts['died']}), all early ends of follow-up "
+            f"({counts['left_early']}) and late entrants ({counts['entered_late']}), and short "
+            "hashes by which a copy is recognised.",
             f"Besides its settings, it holds {size:,} numbers, of these kinds:",
             *(f"- {name}: {meaning}" for name, meaning in MEANINGS.items() if name in kinds),
         ]

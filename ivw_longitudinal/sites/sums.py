@@ -21,7 +21,13 @@ _PERIOD = 0.08  # the SD of the broad periods in which weights are totalled, as 
 
 
 def site_sums(
-    design: Design, weight: Array, eta: Array, family: Any, space: SplineSpace, data: VisitData
+    design: Design,
+    weight: Array,
+    baseline: Array,
+    eta: Array,
+    family: Any,
+    space: SplineSpace,
+    data: VisitData,
 ) -> dict[str, Array]:
     """Those of least squares; for another family, on the working response at `eta`."""
     y, prior = design.y - design.offset, weight
@@ -36,7 +42,7 @@ def site_sums(
         np.column_stack([np.ones(len(y)), design.x[:, own]]),
         np.append(True, design.varying[own]),
     )
-    unit, baseline = data.cluster_index[design.subject], data.is_baseline[design.rows]
+    unit = data.cluster_index[design.subject]
     order = np.argsort(unit, kind="stable") if data.clustered else slice(None)
     expected = weight * ExpectedWeights(_standard(x), design.time, prior, ~baseline).at_visits()
     x, y, weight, residual, baseline = (v[order] for v in (x, y, weight, (y - eta), baseline))

@@ -1,7 +1,8 @@
-"""Keeping small cells, and small differences between cells, out of a site's sums."""
+"""Keeping small cells out of a site's sums."""
 
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Callable
+from functools import partial
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +11,23 @@ import pandas as pd
 from ..formulas.design import Design
 from ..numerics import Array
 from ..numerics.splines import SplineSpace
-from ..results.groups import is_heaped, term_groups
+from ..results.groups import crossed, is_heaped, term_groups
 from .moments import Subjects
+from .subtraction import multipliers
 
 _AT_BASELINE, _IN_WAVE, _BETWEEN_WAVES = _KINDS = range(3)
 
 
 class Shareable(NamedTuple):
-    """The `rows` of the design that may enter the sums, and the `subjects` of the moments."""
+    """The `rows` that may enter the sums, and the `subjects` that may enter the moments.
+
+    In the sums, each row has this `time` and `weight`, and is counted apart if it is at `baseline`.
+    """
 
     rows: Array
+    time: Array
+    weight: Array
+    baseline: Array
     subjects: Array
 
 
@@ -55,24 +63,21 @@ def _occasions(design: Design, baseline: Array, space: SplineSpace, least: int) 
     return np.where(baseline, 0, wave[place])
 
 
-def events(y: Array, baseline: Array) -> list[Array]:
-    """For each usual value of the outcome, such as 0, the rows that have another.
-
-    Taking that value from a sum of outcomes leaves a sum over those rows alone.
-    """
+def _usual_values(y: Array, baseline: Array) -> list[float]:
+    """Values such as 0, whose subtraction leaves a sum over only the other rows: the events."""
     usual = set()
     for values in (y[baseline], y[~baseline]):
         if len(distinct := pd.unique(values)) <= 2:
             usual |= {*distinct}
         elif is_heaped(values):
             usual.add(np.median(values))
-    return [y != value for value in sorted(usual)]
+    return sorted(usual)
 
 
-def _in_small_cell(design: Design, rows: Array, cell: Array, least: int) -> Array:
+def _in_small_cell(subject: Array, rows: Array, cell: Array, least: int) -> Array:
     """Every row of the cells in which some subjects, but too few, have one of these `rows`."""
     count = cell.max() + 1
-    pairs = pd.unique((design.subject * count + cell)[rows])
+    pairs = pd.unique((subject * count + cell)[rows])
     sizes = np.bincount(pairs % count, minlength=count)
     return ((sizes > 0) & (sizes < least))[cell]
 
@@ -88,49 +93,89 @@ def _in_small_period(
     return (small[group[:, None], places] & inside).any(axis=1)
 
 
-def _crossed(one: Array, other: Array) -> Array:
-    return pd.factorize(one * (other.max() + 1) + other)[0]
+def _pooled(time: Array, weight: Array, period: Array, small: Callable[[Array], bool]) -> Array:
+    """The times of some rows, with their periods joined into blocks of which none is too `small`.
 
-
-def _matched(weights: Array, least: int) -> Array:
-    """Who may stay in each of some sums over one group, given their weights, (subject, sum).
-
-    If two sums weight their subjects alike, their difference is a sum over those who are in only
-    one. If these are too few, they leave it. Going back from the last sum joins early leavers
-    into batches, where going forward would keep only those who stay to the end.
+    The rows of joined periods get their mean time. Leaving out or joining only the small periods
+    would bias the curves, so the blocks are about equal, and as many as possible.
     """
-    present = np.asfortranarray(weights > 0)
-    for earlier in reversed(range(weights.shape[1])):
-        for later in range(earlier + 1, weights.shape[1]):
-            one, other = present[:, earlier], present[:, later]
-            both = one & other
-            if 0 < np.count_nonzero(one ^ other) < least <= np.count_nonzero(both):
-                ratio = weights[both, earlier] / weights[both, later]
-                if np.allclose(ratio, ratio[0], rtol=1e-6, atol=0):
-                    present[:, earlier] = present[:, later] = both
-    return present
+    _, place, sizes = np.unique(period, return_inverse=True, return_counts=True)
+    middle = (np.cumsum(sizes) - sizes / 2) / len(time)
+    for count in range(len(sizes), 0, -1):
+        block = (count * middle).astype(int)[place]
+        blocks = [block == label for label in np.unique(block)]
+        if not any(map(small, blocks)):
+            break
+    time = time.copy()
+    for rows in blocks:
+        if np.ptp(place[rows]):
+            time[rows] = np.average(time[rows], weights=weight[rows])
+    return time
 
 
-def _without_small_differences(
-    design: Design,
-    weight: Array,
-    occasion: Array,
-    found: Shareable,
-    groupings: Sequence[Array],
-    least: int,
-) -> Shareable:
-    """Compare the sums of covariates in the moments, at baseline and at each wave."""
-    rows = found.rows & (occasion >= 0)
-    place = design.subject[rows], 1 + occasion[rows]
-    weights = np.zeros((design.n_subjects, 2 + occasion.max()))
-    weights[:, 0], weights[place] = found.subjects, weight[rows]
-    # Settling the small groups first settles the large ones too, at less cost.
-    for groups in sorted(groupings, key=np.max, reverse=True):
-        for members in (groups == level for level in np.unique(groups)):
-            weights[members] *= _matched(weights[members], least)
-    kept = found.rows.copy()
-    kept[rows] = weights[place] > 0
-    return Shareable(kept, weights[:, 0] > 0)
+class _Cells:
+    """The sets of rows whose sums a part shows.
+
+    A sum over one group and kind of visit under one spline is a weighted mean of outcomes, so it
+    is a cell. So are a group at one wave, and a combination of two terms' groups.
+    """
+
+    def __init__(self, design: Design, baseline: Array, space: SplineSpace, least: int):
+        self.design, self.space, self.least = design, space, least
+        found = term_groups(design.x, design.spec.term_columns).values()
+        self.groupings = [group for group in found if group.any()] or [0 * design.subject]
+        self.usual = _usual_values(design.y, baseline)
+        self.events = [design.y != value for value in self.usual]
+        # A baseline with too few events is pooled with follow-up, like any other period.
+        thin = (
+            _in_small_cell(design.subject, baseline & event, group, least).any()
+            for event, group in product(self.events, self.groupings)
+        )
+        self.baseline = baseline = baseline & (not any(thin))
+        self.occasion = occasion = _occasions(design, baseline, space, least)
+        self.kind = np.select([baseline, occasion > 0], [_AT_BASELINE, _IN_WAVE], _BETWEEN_WAVES)
+        # With more waves than splines, the sums of outcomes do not tell single waves apart.
+        self.wave = 1 + occasion if occasion.max() <= space.size else self.kind
+
+    def _in_small_one(self, rows: Array, group: Array) -> Array:
+        design, least = self.design, self.least
+        at_wave = _in_small_cell(design.subject, rows, crossed(group, self.wave), least)
+        cell = len(_KINDS) * group + self.kind
+        return at_wave | _in_small_period(design, rows, cell, self.space, least)
+
+    def without_small(self, kept: Array) -> Array:
+        """Less the cells with too few subjects, and the groups with too few events in all."""
+        subject, kept = self.design.subject, kept.copy()
+        for pair in combinations(self.groupings, 2):
+            kept &= ~_in_small_cell(subject, kept, crossed(*pair), self.least)
+        for group in self.groupings:
+            kept &= ~self._in_small_one(kept, group)
+            for event in self.events:
+                kept &= ~_in_small_cell(
+                    subject, kept & event, crossed(group, self.kind), self.least
+                )
+        return kept
+
+    def times(self, kept: Array, weight: Array) -> Array:
+        """Each row's time; pooled, for a kind of visit of which some cell has too few events."""
+        time, thin = self.design.time.copy(), np.zeros(len(kept), dtype=bool)
+        for event, group in product(self.events, self.groupings):
+            thin |= kept & self._in_small_one(kept & event, group)
+        period = np.where(
+            self.kind == _IN_WAVE, self.occasion, self.space.breaks.searchsorted(time)
+        )
+        for kind in np.unique(self.kind[thin]):
+            rows = kept & (self.kind == kind)
+            time[rows] = _pooled(time[rows], weight[rows], period[rows], partial(self._few, rows))
+        return time
+
+    def _few(self, rows: Array, block: Array) -> bool:
+        """Whether a `block` of some rows has too few subjects, or events, in any group."""
+        subject, marks = self.design.subject[rows], (rows, *self.events)
+        return any(
+            _in_small_cell(subject, block & marked[rows], group[rows], self.least).any()
+            for marked, group in product(marks, self.groupings)
+        )
 
 
 def shareable(
@@ -140,32 +185,19 @@ def shareable(
     subjects: Subjects,
     space: SplineSpace,
     least: int,
+    seed: int,
 ) -> Shareable:
-    """Withhold until no sum, and no difference of two, rests on fewer than `least` subjects.
-
-    A sum over one group and kind of visit under one spline is a weighted mean of outcomes, so it
-    is a cell. So are a group at one wave, and a combination of two terms' groups.
-    """
-    found = Shareable(weight > 0, subjects.described(design, weight > 0, weight > 0))
+    """Make sure that no sum, and no difference of two, describes fewer than `least` subjects."""
+    kept = used = weight > 0
     if least == 1:
-        return found
-    occasion, uses = _occasions(design, baseline, space, least), design.spec.term_columns
-    kind = np.select([baseline, occasion > 0], [_AT_BASELINE, _IN_WAVE], _BETWEEN_WAVES)
-    # With more waves than splines, the sums of outcomes do not tell single waves apart.
-    wave = 1 + occasion if occasion.max() <= space.size else 0 * occasion
-    groupings = [g for g in term_groups(design.x, uses).values() if g.any()] or [0 * kind]
-    pairs = [_crossed(*pair) for pair in combinations(groupings, 2)]
-    of_subjects = [*term_groups(subjects.terms(design), uses).values()] if any(uses) else []
-    every, before = np.ones(len(weight), dtype=bool), None
-    while before != (before := (found.rows.sum(), found.subjects.sum())):
-        kept = found.rows.copy()
-        for cell in pairs:
-            kept &= ~_in_small_cell(design, kept, cell, least)
-        for marked in (every, *events(design.y, baseline)):
-            for group in groupings:
-                kept &= ~_in_small_cell(design, kept & marked, _crossed(group, wave), least)
-                cell = len(_KINDS) * group + kind
-                kept &= ~_in_small_period(design, kept & marked, cell, space, least)
-        found = Shareable(kept, found.subjects & subjects.described(design, weight > 0, kept))
-        found = _without_small_differences(design, weight, occasion, found, of_subjects, least)
-    return found
+        return Shareable(
+            kept, design.time, weight, baseline, subjects.described(design, used, kept)
+        )
+    cells, before = _Cells(design, baseline, space, least), -1
+    while before != (before := int(kept.sum())):
+        kept = cells.without_small(kept)
+    described, terms = subjects.described(design, used, kept), subjects.terms(design)
+    blurred = weight * multipliers(
+        design, weight * kept, cells.occasion, described, terms, cells.usual, least, seed
+    )
+    return Shareable(kept, cells.times(kept, weight), blurred, cells.baseline, described)

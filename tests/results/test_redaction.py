@@ -150,3 +150,14 @@ def test_the_manual_names_every_table_and_dimension_of_a_shared_file(name):
         assert f"`{re.sub('(?<=<k>_).*', '<column>', general)}`" in tables
         if "_model" in key or "_checks" in key:
             assert all(f"`{dim}`" in dimensions for dim in table.dims)
+
+
+def test_a_period_with_one_subject_keeps_no_means(frame, tmp_path):
+    last = frame["t"].idxmax()
+    frame = frame[(frame["t"] < 540) | (frame.index == last)]
+    frame = frame.assign(age=40 + frame["id"].str[3:].astype(int) ** 0.5 / 7)
+    fit = ivw.Model("y ~ arm", "age").fit(days(frame, end="end"), seed=1)
+    fit.to_netcdf(tmp_path / "fit.nc", subjects=False)
+    whole, shared = fit.check_weights(), ivw.load(tmp_path / "fit.nc").check_weights()
+    assert np.isclose(whole["visit_mean"], frame["age"][last]).any()
+    assert shared.equals(whole.isel(time=slice(-1)))
