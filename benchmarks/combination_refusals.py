@@ -57,7 +57,7 @@ REFUSALS = [
         changing_covariate("JointModel"),
     ),
     Refusal(
-        "family must be",
+        "family='gamma' is not valid",
         "`JointModel` also takes binary and count outcomes",
         lambda c: c["route"] == "JointModel" and c["family"] == "gamma",
         "explanation/limits.md",

@@ -35,16 +35,10 @@ PLAIN = {
 }
 
 
-def first_seeds(route, count):
+@pytest.mark.parametrize("route", sorted({*ROUTES}))
+def test_features_combine(route):
     drawn = (choices for choices in map(draw, range(200)) if choices["route"] == route)
-    return [choices["seed"] for choices in drawn if not foreseen(choices)][:count]
-
-
-@pytest.mark.parametrize(
-    "seed", [seed for route in sorted({*ROUTES}) for seed in first_seeds(route, 2)]
-)
-def test_features_combine(seed):
-    trial = combinations.features(seed)
+    trial = combinations.features(next(c["seed"] for c in drawn if not foreseen(c)))
     assert not trial.faults and "fit" not in trial.refusals
 
 

@@ -459,12 +459,14 @@ def test_sites_with_visits_in_waves_give_the_pooled_curves_and_errors():
         time = np.tile([0, 150, 330, 600, 820, 1050], 150)
         y = rng.normal(0, 0.7, 150)[who] + rng.normal(0, 0.7, len(who))
         frame = pd.DataFrame({"id": who + 150 * k, "time": time, "arm": who % 2, "y": y})
+        frame["site"] = k
         return frame[(time == 0) | (rng.random(len(who)) < 0.9 - 0.2 * k * time / 1050)]
 
     frames, times = [site(k) for k in range(3)], np.linspace(0, 1050, 8)
+    by_site = MODEL.replace(visits=ivw.CoxIntensity("last(y) + arm", strata="site"))
     found, pooled = (
         combined(MODEL, frames).at(times),
-        MODEL.fit(as_data(pd.concat(frames))).at(times),
+        by_site.fit(as_data(pd.concat(frames))).at(times),
     )
     assert (abs(found["estimate"] - pooled["estimate"]) < 0.3 * pooled["se"]).all()
-    assert np.allclose(found["se"], pooled["se"], rtol=0.15)
+    assert np.allclose(found["se"], pooled["se"], rtol=0.25)

@@ -1,5 +1,8 @@
 """Running the command. The package itself is imported only once there is work to do."""
 
+# A NamedTuple evaluates its annotations, which would import the whole package at start-up.
+from __future__ import annotations
+
 import argparse
 import io
 import os

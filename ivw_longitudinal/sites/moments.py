@@ -39,9 +39,10 @@ class Subjects:
         x = np.tile(design.x[0], (len(self._frame), 1))
         every = np.ones(len(design.y), dtype=bool)
         described = self.described(design, every, every)
-        with suppress(IVWError), collect_warnings():  # then there are no moments
-            new = clean_table(self._frame[described].reset_index(drop=True))
-            x[described] = new_covariates(design.spec.to_dict(), new)[0]
+        if len(self._frame.columns):
+            with suppress(IVWError), collect_warnings():  # then there are no moments
+                new = clean_table(self._frame[described].reset_index(drop=True))
+                x[described] = new_covariates(design.spec.to_dict(), new)[0]
         present, first = np.unique(design.subject, return_index=True)
         x[present] = design.x[first]
         return x
